@@ -1,0 +1,110 @@
+"""How kernels are compiled and cached.
+
+Kernels allocate nothing: Python hands them their outputs and scratch. That lets numba drop reference counting,
+which would otherwise cost more than the arithmetic of a small feeder.
+"""
+
+import functools
+import hashlib
+import inspect
+import logging
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
+
+import numba
+from numba.core import event
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True, "_nrt": False}
+
+
+def inner(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile a function that only other compiled functions call."""
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def kernel(purpose: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Compile a function that Python calls: GIL released, cached on disk, and announced when it has to be compiled.
+
+    Each new combination of array layouts and types is compiled anew, so pass writeable C-ordered arrays.
+    """
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+        if numba.config.DISABLE_JIT:
+            return function
+        cached = _enable_cache(dispatcher, Path(inspect.getfile(function)).parent)
+        event.register("numba:compile", _Announcer(dispatcher, purpose, cached))
+        return dispatcher
+
+    return decorate
+
+
+class _Announcer(event.Listener):
+    """Tells the user why the first run pauses. numba sends the event only after its cache has missed."""
+
+    def __init__(self, dispatcher: Any, purpose: str, cached: bool) -> None:
+        self.dispatcher = dispatcher
+        afterwards = "it is cached for later runs" if cached else "set NUMBA_CACHE_DIR to a writeable folder to keep it"
+        self.message = f"First use: compiling {purpose}; {afterwards}."
+
+    def on_start(self, compilation: Any) -> None:
+        if compilation.data["dispatcher"] is self.dispatcher:
+            logging.getLogger("feeders.compiled").warning(self.message)
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+def _enable_cache(dispatcher: Any, package: Path) -> bool:
+    """Cache outside the install, which may be read-only, under a digest of the sources.
+
+    numba itself watches only the kernel's own file, and would miss a change in a function that it calls.
+    """
+    configured = numba.config.CACHE_DIR
+    try:
+        for root in _cache_roots(configured):
+            folder = root / _digest(package)
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                tempfile.TemporaryFile(dir=folder).close()
+            except OSError:
+                continue
+            numba.config.CACHE_DIR = str(folder)
+            dispatcher.enable_caching()
+            return True
+        return False
+    finally:
+        numba.config.CACHE_DIR = configured
+
+
+def _cache_roots(configured: str) -> Iterator[Path]:
+    for base in (configured, os.environ.get("XDG_CACHE_HOME"), os.environ.get("LOCALAPPDATA")):
+        if base:
+            yield Path(base, "netdnem")
+    try:
+        yield Path.home() / ".cache" / "netdnem"
+    except RuntimeError:  # an account without a home, as in some containers
+        pass
+    if hasattr(os, "getuid"):
+        # The cache holds machine code, so a folder in shared space must be ours alone.
+        private = Path(tempfile.gettempdir(), f"netdnem-{os.getuid()}")
+        try:
+            private.mkdir(mode=0o700, exist_ok=True)
+            status = private.lstat()
+        except OSError:
+            return
+        if status.st_uid == os.getuid() and not status.st_mode & 0o077:
+            yield private
+
+
+@functools.cache
+def _digest(package: Path) -> str:
+    sources = [Path(__file__), *sorted(package.glob("*.py"))]
+    texts = (source.read_bytes() for source in sources)
+    return hashlib.sha256(b"".join(text for text in texts if b"feeders.compiled" in text)).hexdigest()[:16]
