@@ -1,0 +1,1 @@
+"""Demand curves and limits in, prices out: the only solver."""

@@ -1,0 +1,1 @@
+"""Who takes part, what they want, and what the meter costs."""

@@ -1,0 +1,55 @@
+"""The rules of the market."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from feeders.errors import InputError, suggestion
+
+Limit = Annotated[float, Field(ge=0)]
+
+
+class Market(BaseModel):
+    """How prices are set and bills are settled: the ``[market]`` section of a scenario file.
+
+    Parameters
+    ----------
+    mechanism
+        How prices are set. By default ``network`` with a feeder, and ``dnem`` without.
+    grid_model
+        The power-flow equations that prices respect.
+    settlement
+        How the meter's bill is shared. By default, the mechanism's own rule.
+    import_limit_kw, export_limit_kw
+        The community's envelope at its meter, as positive magnitudes.
+    price_cap
+        Where duals and prices stop, in currency per kWh. By default 100 × the highest rate.
+    billing_period
+        The period over which allocations accrue and for which the fixed charge is due.
+    """
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    mechanism: str | None = None
+    grid_model: Literal["linear"] = "linear"
+    settlement: str | None = None
+    import_limit_kw: Limit | None = None
+    export_limit_kw: Limit | None = None
+    price_cap: Annotated[float, Field(gt=0)] | None = None
+    billing_period: Literal["day", "week", "month", "quarter", "year"] = "month"
+
+    def __init__(self, **keys: Any) -> None:
+        try:
+            super().__init__(**keys)
+        except ValidationError as error:
+            raise InputError(*(_fault(detail) for detail in error.errors())) from None
+
+    # pydantic would route validation of a scenario file through __init__, and lose the errors' locations.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+
+def _fault(detail: Any) -> str:
+    key = detail["loc"][0]
+    if detail["type"] == "extra_forbidden":
+        return f"Market has no key '{key}'.{suggestion(key, Market.model_fields)}"
+    return f"Market's {key} is {detail['input']!r}: {detail['msg']}."

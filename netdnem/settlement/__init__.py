@@ -1,0 +1,22 @@
+"""Prices and meter readings in, bills out."""
+
+from collections.abc import Callable
+
+from feeders.arrays import Floats
+from feeders.errors import InputError, suggestion
+from netdnem.settlement import reallocation
+from netdnem.settlement.ledger import Ledger
+
+Rule = Callable[[Ledger], Floats]
+
+RULES: dict[str, Rule] = {
+    "proportional": reallocation.proportional,
+    "community-price": reallocation.community_price,
+    "equal-rebate": reallocation.equal_rebate,
+}
+
+
+def find_rule(name: str) -> Rule:
+    if name not in RULES:
+        raise InputError(f"Unknown settlement rule '{name}'.{suggestion(name, RULES)}")
+    return RULES[name]
