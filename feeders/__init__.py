@@ -1,0 +1,24 @@
+"""Radial distribution feeders: their data, LinDistFlow and AC power flow."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from feeders.catalogue import generated, ieee13
+    from feeders.errors import InputError
+    from feeders.feeder import Feeder
+
+__all__ = ["Feeder", "InputError", "generated", "ieee13"]
+
+# Imported on first use, so that a command line starts without pandas.
+_HOMES = {"Feeder": "feeder", "InputError": "errors", "generated": "catalogue", "ieee13": "catalogue"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
