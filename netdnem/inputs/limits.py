@@ -1,0 +1,18 @@
+"""The largest inputs that are read. Past them, a file is refused before memory is spent on it."""
+
+from feeders.errors import InputError
+
+FILE_BYTES = 8 * 10**9
+WORKBOOK_BYTES = 500 * 10**6  # Unpacked: a workbook is held whole while it is read.
+SCENARIO_BYTES = 10 * 10**6
+LINE_CHARACTERS = 16 * 10**6
+COLUMNS = 500_000
+TABLE_ROWS = 2_000_000
+INTERVALS = 5_000_000
+VALUES = 10**9
+
+
+def refuse_above(limit: int, count: int, what: str, where: str) -> None:
+    """Raise if ``where`` has more of ``what`` than the limit."""
+    if count > limit:
+        raise InputError(f"{where}: {count:,} {what} are more than the limit of {limit:,}.")

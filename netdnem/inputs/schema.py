@@ -1,0 +1,91 @@
+"""The keys of a scenario file."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import Discriminator, Field, Tag, model_validator
+
+from netdnem.inputs.options import Section, SeriesFile, TableFile, TimeSection
+from netdnem.inputs.time_of_use import Period
+from netdnem.market import Market
+
+FORMAT_VERSION = 1
+
+
+class RateFile(SeriesFile):
+    """Prices over time. ``adder``, in currency per kWh, goes on top of each."""
+
+    adder: float = 0.0
+
+
+def _kind_of_rate(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return "<Period>"
+    try:
+        float(value.replace(",", ".") if isinstance(value, str) else value)
+    except (TypeError, ValueError):
+        return "<RateFile>"
+    return "<number>"
+
+
+Rate = Annotated[
+    Annotated[float, Tag("<number>")]
+    | Annotated[list[Period], Tag("<Period>")]
+    | Annotated[RateFile, Tag("<RateFile>")],
+    Discriminator(_kind_of_rate),
+]
+
+
+class FeederSection(Section):
+    source: TableFile
+    buses: TableFile | None = None
+    vn_kv: float | None = None
+    slack_bus: str | None = None
+    v_slack_pu: float | None = None
+    v_min_pu: float = 0.95
+    v_max_pu: float = 1.05
+    background: bool = True
+
+
+class MembersSection(Section):
+    """Each key but ``table`` is the argument of ``Members`` of that name. A ``SeriesFile`` is time × member, in kW."""
+
+    table: TableFile
+    devices: TableFile | None = None
+    load: SeriesFile | None = None
+    pv: SeriesFile | None = None
+    elasticity: float | None = None
+    reference_price: float | None = None
+
+
+class TariffSection(Section):
+    buy: Rate | None = None
+    sell: Rate | None = None
+    table: SeriesFile | None = None
+    fixed_charge: float = 0.0
+    cap_sell_at_buy: bool = False
+
+    @model_validator(mode="after")
+    def _both_rates(self) -> Self:
+        if self.table is None and None in (self.buy, self.sell):
+            raise ValueError("give both `buy` and `sell`, or a `table` that holds them")
+        return self
+
+
+class ScenarioFile(Section):
+    format_version: Annotated[int, Field(ge=1)] = FORMAT_VERSION
+    time: TimeSection = TimeSection()
+    feeder: FeederSection | None = None
+    members: MembersSection
+    tariff: TariffSection
+    market: Market = Market()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _not_newer(cls, keys: Any) -> Any:
+        """Checked first and alone, because a newer file's other faults would mislead."""
+        version = keys.get("format_version")
+        if isinstance(version, int | float) and version > FORMAT_VERSION:
+            raise ValueError(
+                f"`format_version` is {version}, but this netdnem reads up to {FORMAT_VERSION}. Upgrade netdnem"
+            )
+        return keys

@@ -1,0 +1,66 @@
+"""Units of power, energy and price, as headers and the ``unit`` key spell them."""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+
+class Unit(NamedTuple):
+    """How to bring a value to kW, or to currency per kWh."""
+
+    factor: float = 1.0
+    is_energy: bool = False  # Then the value is also divided by the interval's hours.
+
+
+class Quantity(NamedTuple):
+    """What a series measures."""
+
+    parse: Callable[[str], Unit | None]
+    examples: str
+
+
+_PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3}
+_CENTS = {"c", "ct", "cts", "cent", "cents", "¢", "p", "pence", "rp", "öre", "øre", "ore", "eurocent"}
+_IN_BRACKETS = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]")
+_AS_SUFFIX = re.compile(r"(.*?)(?:^|[ _,]+(?:in )?)((?:[^\W\d_]+|[$€£¢])?(?: ?/ ?|[ _]?per[ _])[km]?wh|[km]?wh?)", re.I)
+
+
+def _power_unit(text: str) -> Unit | None:
+    found = re.fullmatch(r"([km]?)w(h?)", text.strip().lower().removeprefix("in "))
+    return Unit(_PREFIXES[found[1]], bool(found[2])) if found else None
+
+
+def _price_unit(text: str) -> Unit | None:
+    found = re.fullmatch(r"(.*?)[ _/]*(?:per[ _])?([km])wh", text.strip().lower().removeprefix("in "))
+    return Unit((0.01 if found[1].strip("€$ ") in _CENTS else 1.0) / _PREFIXES[found[2]]) if found else None
+
+
+POWER = Quantity(_power_unit, "W, kW, MW, or Wh, kWh, MWh in each interval")
+PRICE = Quantity(_price_unit, "per kWh, per MWh, EUR/MWh or ct/kWh")
+QUANTITIES = {"power": POWER, "price": PRICE}
+
+
+def split_unit(heading: str, quantity: Quantity) -> tuple[str, Unit | None]:
+    """A heading such as ``roof (W)`` or ``buy_per_mwh`` as its name and unit; without a unit, all of it is name."""
+    for pattern in (_IN_BRACKETS, _AS_SUFFIX):
+        if (found := pattern.fullmatch(heading)) and (unit := quantity.parse(found[2])):
+            # In "buy_ct_kwh", the word before the energy is part of the unit.
+            name, _, last_word = found[1].replace(" ", "_").rpartition("_")
+            if quantity is PRICE and last_word.lower() in _CENTS:
+                return name, _price_unit(f"{last_word}/{found[2][-3:]}")
+            return found[1], unit
+    return heading, None
+
+
+def unknown_unit(heading: str, quantity: Quantity) -> str | None:
+    """What a heading holds in brackets, if that is no unit of the quantity."""
+    found = _IN_BRACKETS.fullmatch(heading)
+    return found[2] if found and not quantity.parse(found[2]) else None
+
+
+def other_unit_in(title: str, quantity: Quantity) -> str | None:
+    """A unit that a title line mentions, other than the one that is assumed."""
+    for mention in re.findall(r"(?:\w+/)?\b(?:[kKM]?Wh?|[km]wh?|[KM]WH)\b", title):
+        if quantity.parse(mention) not in (None, Unit()):
+            return mention
+    return None

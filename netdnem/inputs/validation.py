@@ -1,0 +1,55 @@
+"""Checking keys against a schema, with each fault worded for the person who typed them."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from feeders.errors import InputError, suggestion
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def validated(model: type[Model], keys: object, folder: Path = Path()) -> Model:
+    """The keys as a model, with paths taken relative to ``folder``."""
+    try:
+        return model.model_validate(keys, context={"folder": folder})
+    except ValidationError as error:
+        raise InputError(*(_fault(model, detail) for detail in error.errors())) from None
+
+
+def _fault(model: type[BaseModel], detail: Any) -> str:
+    # The members of a union are tagged "<name>", which is no part of the key.
+    path = [str(part) for part in detail["loc"] if not str(part).startswith("<")]
+    key = ".".join(path)
+    match detail["type"]:
+        case "extra_forbidden":
+            return f"unknown key `{key}`.{_hint(model, detail['loc'])}"
+        case "missing":
+            return f"the key `{key}` is missing."
+        case "value_error":
+            cause = str(detail["ctx"]["error"]).removesuffix(".")
+            return (f"`{key}`: " if key else "") + cause + ("" if cause.endswith("?") else ".")
+        case "model_type":
+            return f"`{key}` must be a table of keys, not {detail['input']!r:.60}."
+    return f"`{key}` is {detail['input']!r:.60}, but {detail['msg'].removeprefix('Input ')}."
+
+
+def _hint(root: type[BaseModel], location: Sequence[str | int]) -> str:
+    models = [root]
+    for part in location[:-1]:
+        tagged = [model for model in models if part == f"<{model.__name__}>"]
+        fields = [model.model_fields[str(part)] for model in models if part in model.model_fields]
+        models = tagged or [model for field in fields for model in _models_in(field.annotation)] or models
+    for section, field in root.model_fields.items():
+        if any(location[-1] in model.model_fields for model in _models_in(field.annotation)):
+            return f" It belongs in [{section}]."
+    return suggestion(location[-1], [key for model in models for key in model.model_fields])
+
+
+def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _models_in(argument)
