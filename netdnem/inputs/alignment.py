@@ -136,7 +136,7 @@ def _close_gaps(
     gaps = np.isnan(values)
     at = np.flatnonzero(gaps.any(axis=1))
     account = (
-        f"{gaps.sum():,} missing values, in column {listing((quoted(readings.names[one]) for one in columns), 4)}, "
+        f"no value in column {listing((quoted(readings.names[one]) for one in columns), 4)} "
         f"at {listing(times[at[:3]])}{f' and {len(at) - 3:,} more times' if len(at) > 3 else ''}"
     )
     method = readings.source.gaps
@@ -148,7 +148,7 @@ def _close_gaps(
         if method != "zero" and not known.any():
             raise InputError(f'column {quoted(readings.names[column])} is blank, so only `gaps = "zero"` can fill it.')
         values[missing, column] = _filling(method, missing, slots[known], readings.values[known, column])
-    notes.append(f'filled by "{method}": {account}.')
+    notes.append(f'{account}; gaps filled by "{method}": {gaps.sum():,}.')
 
 
 def _gap_hint(times: pd.DatetimeIndex, at: np.ndarray, slots: np.ndarray) -> str:

@@ -14,6 +14,7 @@ from netdnem.inputs.formats import Sheet
 from netdnem.inputs.numbers import NumberReader
 from netdnem.inputs.options import TableFile
 from netdnem.inputs.reporting import quoted
+from netdnem.inputs.text import composed
 
 _MOST_EXAMPLES = 5
 
@@ -33,7 +34,7 @@ def read_cells(
     numbers: Sequence[int],
     notes: list[str],
     *,
-    nan_is_blank: bool,
+    is_series: bool,
 ) -> Cells:
     """Read block by block into one array, so that memory stays near the size of the result."""
     limits.refuse_above(limits.VALUES, sheet.most_rows * len(numbers), "values", source.name)
@@ -47,8 +48,10 @@ def read_cells(
         next_row += block.num_rows
         cells = _end_to_end([block.column(position) for position in numbers], source.decimal)
         floats, bad = reader.read(cells)
-        if not nan_is_blank:
-            bad = np.union1d(bad, pc.indices_nonzero(pc.is_nan(floats)).to_numpy().astype(int))
+        # In a series NaN is a gap, and no reading is infinite. In a table a limit may be infinite.
+        meaningless = pc.is_inf(floats) if is_series else pc.is_nan(floats)
+        if pc.any(meaningless).as_py():
+            bad = np.union1d(bad, pc.indices_nonzero(meaningless).to_numpy().astype(int))
         unreadable.add(cells, bad, rows)
         block_values = floats.to_numpy(zero_copy_only=False).reshape(len(numbers), len(rows)).T
         block_texts = {position: _as_text(block.column(position)) for position in text}
@@ -78,7 +81,11 @@ def _examples(shown: list[str], count: int) -> str:
 
 
 def _as_text(column: pa.Array) -> pa.Array:
-    return pc.utf8_trim(column.cast(pa.string()).fill_null(""), " \t\r\n\u00a0\u200b\ufeff\x1a")
+    text = pc.utf8_trim(column.cast(pa.string()).fill_null(""), " \t\r\n\u00a0\u200b\ufeff\x1a")
+    if pc.all(pc.string_is_ascii(text)).as_py() is not False:
+        return text
+    encoded = text.dictionary_encode()
+    return pa.array(map(composed, encoded.dictionary.to_pylist()), pa.string()).take(encoded.indices)
 
 
 def _end_to_end(columns: list[pa.Array], decimal: str | None) -> pa.Array:

@@ -15,7 +15,7 @@ from feeders.errors import InputError, listing, suggestion
 from netdnem.inputs import limits
 from netdnem.inputs.options import TableFile
 from netdnem.inputs.reporting import quoted
-from netdnem.inputs.text import check_readable, survey_text
+from netdnem.inputs.text import check_readable, composed, survey_text
 
 Row = list[str]
 # How well a row serves as the header, given the rows below it; 0 if it does not.
@@ -57,7 +57,7 @@ def open_sheet(source: TableFile, score: HeaderScore, notes: list[str]) -> Sheet
 
 
 def _trimmed(row: Iterable[str]) -> Row:
-    return [cell.strip().strip("\ufeff\u200b") for cell in row]
+    return [composed(cell).strip().strip("\ufeff\u200b") for cell in row]
 
 
 def _best_header(top: list[Row], score: HeaderScore) -> tuple[int, int]:

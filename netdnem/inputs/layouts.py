@@ -9,7 +9,7 @@ import pandas as pd
 
 from feeders.errors import InputError, listing, raise_if_any, suggestion
 from netdnem.inputs.formats import Row, Sheet
-from netdnem.inputs.numbers import looks_numeric
+from netdnem.inputs.numbers import is_blank, looks_numeric
 from netdnem.inputs.options import SeriesFile
 from netdnem.inputs.reporting import quoted
 from netdnem.inputs.text import folded
@@ -97,7 +97,18 @@ def find_layout(sheet: Sheet, source: SeriesFile, wanted: Wanted) -> Layout:
         return Layout(time, _named_columns(sheet, free, wanted), None, category)
     if member is not None or wanted.columns or source.column is not None:
         return Layout(time, [_value_column(sheet, source, free, wanted)], member, category)
-    return Layout(time, free, None, category)
+    return Layout(time, _without_remarks(sheet, free, wanted.members), None, category)
+
+
+def _without_remarks(sheet: Sheet, free: list[int], members: Sequence[str]) -> list[int]:
+    """Leave out the columns that name no member and hold only words."""
+    names, known = match_members([sheet.header[position] for position in free], members), set(members)
+
+    def is_remark(position: int) -> bool:
+        cells = [row[position] for row in sheet.sample if row[position]]
+        return bool(cells) and all(cell[0].isalpha() and not is_blank(cell) for cell in cells)
+
+    return [at for at, name in zip(free, names, strict=True) if name in known or not is_remark(at)] or free
 
 
 def _first_named(sheet: Sheet, among: Collection[int], pattern: re.Pattern[str]) -> int | None:

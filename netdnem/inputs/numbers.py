@@ -14,6 +14,11 @@ _PLAIN_NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)$"
 _OTHER_MARK = {".": ",", ",": "."}
 
 
+def is_blank(cell: str) -> bool:
+    """Whether a cell says that there is no value."""
+    return cell.lower() in (*_BLANKS, "nan")
+
+
 def looks_numeric(cell: str) -> bool:
     """Whether a cell is a number in some spelling."""
     return bool(re.fullmatch(r"[-+−$€£ ]*[\d.,' ]*\d[\d.,]*(e[+-]?\d+)?[$€£ ]*", cell, re.IGNORECASE))

@@ -50,7 +50,7 @@ def read_readings(source: SeriesFile, wanted: Wanted, local_zone: tzinfo | None,
         headings, units = _names_and_units(sheet, layout, source, wanted, own_notes)
     used = {*layout.text, *layout.values}
     note_ignored(sheet, [position for position in range(len(sheet.header)) if position not in used], source.name, notes)
-    cells = read_cells(sheet, source, layout.text, layout.values, notes, nan_is_blank=True)
+    cells = read_cells(sheet, source, layout.text, layout.values, notes, is_series=True)
     time_heading = sheet.header[layout.time[0]]
     with naming(source.name, notes) as own_notes:
         cells = _of_category(cells, layout, source)
@@ -224,10 +224,14 @@ def _check_repeats(
     ours, theirs = records.values[repeats], records.values[originals]
     differ = np.flatnonzero(((ours != theirs) & ~(np.isnan(ours) & np.isnan(theirs))).any(axis=1))
     if len(differ):
-        pairs = [f"{times[repeats[at]]} (rows {records.rows[originals[at]]} and {records.rows[repeats[at]]})"
-                 for at in differ[:3]]  # fmt: skip
+        pairs = [
+            f"{times[repeats[at]]} (rows {records.rows[originals[at]]} and {records.rows[repeats[at]]})"
+            for at in differ[:3]
+        ]
+        rest = f" and {len(differ) - 3:,} more" if len(differ) > 3 else ""
         hint = " If the clock went back then, set `timezone`." if times.tz is None else ""
-        raise InputError(f"{len(differ):,} times are repeated with other values, first {listing(pairs)}.{hint}")
+        hint += " If a column names members, set `member_column`." if records.series is None else ""
+        raise InputError(f"times are repeated with other values: {listing(pairs)}{rest}.{hint}")
     if len(repeats):
         notes.append(f"skipped rows that repeat an earlier one exactly: {listing(pd.unique(records.rows[repeats]))}.")
 

@@ -120,7 +120,7 @@ def _read_time_series(
     member_files = {
         key: (source, Wanted(POWER, key, members)) for key, source in settings.members if isinstance(source, SeriesFile)
     }
-    files = member_files | _price_files(settings)
+    files = member_files | _price_files(settings, notes)
     readings: dict[str, Readings] = {}
     for key, (source, wanted) in files.items():
         with collecting(faults):
@@ -145,7 +145,7 @@ def _read_time_series(
     return horizon, {key: frames[key] for key in member_files if key in frames}, rates
 
 
-def _price_files(settings: ScenarioFile) -> dict[str, tuple[SeriesFile, Wanted]]:
+def _price_files(settings: ScenarioFile, notes: list[str]) -> dict[str, tuple[SeriesFile, Wanted]]:
     """A rate that has its own key takes the place of its column in the table."""
     rates = {key: getattr(settings.tariff, key) for key in _RATES}
     files: dict[str, tuple[SeriesFile, Wanted]] = {
@@ -154,6 +154,8 @@ def _price_files(settings: ScenarioFile) -> dict[str, tuple[SeriesFile, Wanted]]
     from_table = [key for key, rate in rates.items() if rate is None]
     if settings.tariff.table is not None and from_table:
         files["table"] = settings.tariff.table, Wanted(PRICE, from_table[0], columns=from_table)
+    elif settings.tariff.table is not None:
+        notes.append(f"{settings.tariff.table.name}: not used, as `buy` and `sell` are both given.")
     return files
 
 

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
+from feeders.errors import InputError
 from netdnem.inputs.options import Section, SeriesFile, TableFile, TimeSection
 from netdnem.inputs.time_of_use import Period
 from netdnem.market import Market
@@ -20,6 +21,8 @@ class RateFile(SeriesFile):
 def _kind_of_rate(value: Any) -> str:
     if isinstance(value, list | tuple):
         return "<Period>"
+    if isinstance(value, bool):
+        raise InputError("A rate is a number, a list of periods or a file, not true or false.")
     try:
         float(value.replace(",", ".") if isinstance(value, str) else value)
     except (TypeError, ValueError):

@@ -61,7 +61,7 @@ def read_table(
         positions = _find_columns(sheet, known, required, source.name, notes)
         numeric = [name for name in positions if columns[name] is float]
         text = [position for name, position in positions.items() if name not in numeric]
-        cells = read_cells(sheet, source, text, [positions[name] for name in numeric], notes, nan_is_blank=False)
+        cells = read_cells(sheet, source, text, [positions[name] for name in numeric], notes, is_series=False)
     table = dict(zip(numeric, cells.numbers.T, strict=True))
     faults: list[str] = []
     for name, position in positions.items():

@@ -19,6 +19,11 @@ _BYTE_ORDER_MARKS = {
 _BLOCK_CHARACTERS = 2**20
 
 
+def composed(text: str) -> str:
+    """Text with each accent joined to its letter. Stored apart, they look the same but compare unequal."""
+    return unicodedata.normalize("NFC", text)
+
+
 def folded(name: str) -> str:
     """A name without case, spaces or punctuation: ``R (Ω)`` and ``r_ohm`` fold alike."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold().replace("ω", "ohm"))

@@ -16,13 +16,16 @@ class Quantity(NamedTuple):
     """What a series measures."""
 
     parse: Callable[[str], Unit | None]
+    as_suffix: re.Pattern[str]  # Splits a heading without brackets into name and unit.
     examples: str
 
 
 _PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3}
 _CENTS = {"c", "ct", "cts", "cent", "cents", "¢", "p", "pence", "rp", "öre", "øre", "ore", "eurocent"}
 _IN_BRACKETS = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]")
-_AS_SUFFIX = re.compile(r"(.*?)(?:^|[ _,]+(?:in )?)((?:[^\W\d_]+|[$€£¢])?(?: ?/ ?|[ _]?per[ _])[km]?wh|[km]?wh?)", re.I)
+_CURRENCY = rf"(?<![^\W_])(?:{'|'.join(sorted(_CENTS))}|[$€£]|(?!buy)[a-z]{{3}})"
+_POWER_SUFFIX = re.compile(r"(.*?)(?:^|[ _,]+(?:in )?)([km]?wh?)", re.IGNORECASE)
+_PRICE_SUFFIX = re.compile(rf"(.*?)[ _,]*(?:\bin )?((?:{_CURRENCY})?[ _/]+(?:per[ _])?[km]wh)", re.IGNORECASE)
 
 
 def _power_unit(text: str) -> Unit | None:
@@ -31,23 +34,22 @@ def _power_unit(text: str) -> Unit | None:
 
 
 def _price_unit(text: str) -> Unit | None:
-    found = re.fullmatch(r"(.*?)[ _/]*(?:per[ _])?([km])wh", text.strip().lower().removeprefix("in "))
-    return Unit((0.01 if found[1].strip("€$ ") in _CENTS else 1.0) / _PREFIXES[found[2]]) if found else None
+    found = re.fullmatch(r"(\D*)([km])wh", text.strip().lower())
+    if not found:
+        return None
+    in_cents = _CENTS.intersection(re.split(r"[ _/€$.-]", found[1]))
+    return Unit((0.01 if in_cents else 1.0) / _PREFIXES[found[2]])
 
 
-POWER = Quantity(_power_unit, "W, kW, MW, or Wh, kWh, MWh in each interval")
-PRICE = Quantity(_price_unit, "per kWh, per MWh, EUR/MWh or ct/kWh")
+POWER = Quantity(_power_unit, _POWER_SUFFIX, "W, kW, MW, or Wh, kWh, MWh in each interval")
+PRICE = Quantity(_price_unit, _PRICE_SUFFIX, "per kWh, per MWh, EUR/MWh or ct/kWh")
 QUANTITIES = {"power": POWER, "price": PRICE}
 
 
 def split_unit(heading: str, quantity: Quantity) -> tuple[str, Unit | None]:
     """A heading such as ``roof (W)`` or ``buy_per_mwh`` as its name and unit; without a unit, all of it is name."""
-    for pattern in (_IN_BRACKETS, _AS_SUFFIX):
+    for pattern in (_IN_BRACKETS, quantity.as_suffix):
         if (found := pattern.fullmatch(heading)) and (unit := quantity.parse(found[2])):
-            # In "buy_ct_kwh", the word before the energy is part of the unit.
-            name, _, last_word = found[1].replace(" ", "_").rpartition("_")
-            if quantity is PRICE and last_word.lower() in _CENTS:
-                return name, _price_unit(f"{last_word}/{found[2][-3:]}")
             return found[1], unit
     return heading, None
 
