@@ -5,4 +5,5 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Indices = NDArray[np.uint32]  # unsigned, so that kernels need not allow for counting from the end
 Bools = NDArray[np.bool_]

@@ -11,6 +11,7 @@ import logging
 import os
 import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
@@ -26,6 +27,17 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "n
 def inner(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a function that only other compiled functions call."""
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def unordered(function: Callable[P, R]) -> Callable[P, R]:
+    """As `inner`, where no NaN can arise and sums may be reordered. Its loops then vectorise."""
+    options = _OPTIONS | {"fastmath": {"contract", "reassoc", "nnan", "nsz"}}
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **options)(function)
+
+
+def spliced(function: Callable[P, R]) -> Callable[P, R]:
+    """As `inner`, for a function with one caller and much beneath it, all of which numba would optimise once more."""
+    return numba.njit(inline="always")(function)
 
 
 def kernel(purpose: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
@@ -87,10 +99,8 @@ def _cache_roots(configured: str) -> Iterator[Path]:
     for base in (configured, os.environ.get("XDG_CACHE_HOME"), os.environ.get("LOCALAPPDATA")):
         if base:
             yield Path(base, "netdnem")
-    try:
+    with suppress(RuntimeError):  # an account without a home, as in some containers
         yield Path.home() / ".cache" / "netdnem"
-    except RuntimeError:  # an account without a home, as in some containers
-        pass
     if hasattr(os, "getuid"):
         # The cache holds machine code, so a folder in shared space must be ours alone.
         private = Path(tempfile.gettempdir(), f"netdnem-{os.getuid()}")

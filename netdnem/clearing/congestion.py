@@ -1,0 +1,43 @@
+"""Find the duals of an interval in which one price for all would break a limit."""
+
+from feeders.compiled import spliced
+from netdnem.clearing.interior import follow_central_path
+from netdnem.clearing.optimality import TOLERANCE, rows_are_content
+from netdnem.clearing.pivoting import pivot
+from netdnem.clearing.problem import STEP_WIDTH
+from netdnem.clearing.reduction import add_pieces, add_rows, count_flexible, expand, trace_spine, watch_broken
+from netdnem.clearing.tree import measure
+from netdnem.clearing.workspace import Workspace
+
+MAX_ROUNDS = 30
+MAX_CENTRAL_PATHS = 5
+MAX_TURNS = 40  # about what a central path costs
+
+
+@spliced
+def find_duals(work: Workspace, gross_kw: float, price_scale: float) -> bool:
+    """Solve with the limits that are broken, and go on from there until the optimality check passes.
+
+    A further round takes in limits that the last one broke, follows a log utility's curve, or mends rounding.
+    """
+    nodes, rows = work.nodes, work.rows
+    tolerance_kw = TOLERANCE * gross_kw
+    count_flexible(work.offers, nodes)
+    for row in range(len(rows.watched)):
+        rows.watched[row] = 0
+    central_paths = 0
+    for _ in range(MAX_ROUNDS):
+        watch_broken(nodes, rows, tolerance_kw)
+        length = trace_spine(work)
+        pieces = add_pieces(work, price_scale)
+        used = add_rows(work, pieces)
+        if not pivot(work, length, pieces, used, gross_kw, price_scale, MAX_TURNS):
+            follow_central_path(work, length, pieces, used, gross_kw, price_scale)
+            central_paths += 1
+        expand(work, pieces, used, tolerance_kw, STEP_WIDTH * price_scale)
+        measure(nodes, rows)
+        if rows_are_content(rows, tolerance_kw):
+            return True
+        if central_paths == MAX_CENTRAL_PATHS:
+            break
+    return False
