@@ -1,0 +1,55 @@
+"""Locational prices, an AC check and bills for an energy community behind one net-metered connection."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from netdnem.version import __version__
+
+if TYPE_CHECKING:
+    from feeders.errors import InputError
+    from netdnem.community.members import Members
+    from netdnem.community.tariff import Tariff
+    from netdnem.inputs.feeder_source import load_feeder
+    from netdnem.inputs.scenario_file import load_scenario
+    from netdnem.market import Market
+    from netdnem.results.result import Result, load_result
+    from netdnem.running.run import run
+    from netdnem.scenario import Scenario
+
+__all__ = [
+    "InputError",
+    "Market",
+    "Members",
+    "Result",
+    "Scenario",
+    "Tariff",
+    "__version__",
+    "load_feeder",
+    "load_result",
+    "load_scenario",
+    "run",
+]
+
+# Each name is imported when it is first used, so that the command line starts at once.
+_HOMES = {
+    "feeders.errors": ["InputError"],
+    "netdnem.community.members": ["Members"],
+    "netdnem.community.tariff": ["Tariff"],
+    "netdnem.inputs.feeder_source": ["load_feeder"],
+    "netdnem.inputs.scenario_file": ["load_scenario"],
+    "netdnem.market": ["Market"],
+    "netdnem.results.result": ["Result", "load_result"],
+    "netdnem.running.run": ["run"],
+    "netdnem.scenario": ["Scenario"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(module), name)
+    raise AttributeError(f"module 'netdnem' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,7 +1,6 @@
 """The forces on the variables of a reduced interval, and how the variables give way to them."""
 
 from feeders.compiled import inner
-from netdnem.clearing.curves import HYPERBOLA
 from netdnem.clearing.tree import factor, propagate, solve
 from netdnem.clearing.workspace import Spine, Variables, Workspace
 

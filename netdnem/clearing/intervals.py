@@ -2,8 +2,8 @@
 
 from feeders.compiled import inner, kernel, spliced
 from netdnem.clearing.congestion import find_duals
-from netdnem.clearing.optimality import TOLERANCE, rows_are_content
 from netdnem.clearing.offers import confine, copy, load_offers, price_for, row_for, shape_steps, sum_by_node, taken
+from netdnem.clearing.optimality import TOLERANCE, rows_are_content
 from netdnem.clearing.problem import CONGESTED, ENVELOPE_UNMET, LIMIT_UNMET, STEP_WIDTH, Problem, Solution
 from netdnem.clearing.tree import measure
 from netdnem.clearing.workspace import Workspace

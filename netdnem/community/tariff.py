@@ -30,7 +30,7 @@ class Tariff:
     buy, sell
         Currency per kWh imported and exported: a number, or a Series over time. Either may be negative.
     fixed_charge
-        Currency that each member pays for each billing period, in the community as outside it.
+        Currency that the community's meter costs for each billing period. Members share it equally, pro rata in time.
     cap_sell_at_buy
         Lower the sell rate to the buy rate where it is above. Otherwise such intervals are refused.
     """

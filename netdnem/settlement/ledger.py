@@ -12,7 +12,7 @@ class Ledger(NamedTuple):
     """A block of intervals. A rule returns each member's cost for an hour of each, intervals × members."""
 
     net_kw: Floats  # intervals × members
-    price: Floats  # announced to each member
+    announced_cost: Floats  # the same energy at the prices announced in advance
     community_price: Floats
     rates: Rates
     meter_kw: Floats  # exactly 0 in the net-zero zone

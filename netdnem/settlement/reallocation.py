@@ -19,4 +19,4 @@ def community_price(ledger: Ledger) -> Floats:
 
 def equal_rebate(ledger: Ledger) -> Floats:
     """Bus prices stand, and the congestion rent goes back per head."""
-    return with_rent_per_head(ledger.net_kw * ledger.price, ledger)
+    return with_rent_per_head(ledger.announced_cost, ledger)

@@ -1,0 +1,104 @@
+"""Results: named tables and a summary."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from feeders.errors import InputError, suggestion
+from netdnem.results.folder import PathLike, replacing
+from netdnem.results.saved import open_folder, stamped, write_summary, write_tables
+from netdnem.results.table_files import Format
+
+
+class Tables:
+    """Named tables with a summary. Each table is also an attribute.
+
+    Attributes
+    ----------
+    tables : mapping of str to DataFrame
+    summary : dict
+        Headline figures, warnings and settings, as ``summary.json`` holds them.
+    """
+
+    _kind: ClassVar[str]
+
+    def __init__(self, tables: Mapping[str, pd.DataFrame], summary: Mapping[str, Any]) -> None:
+        self.tables, self.summary = tables, stamped(self._kind, summary)
+
+    def __getattr__(self, name: str) -> pd.DataFrame:
+        tables = vars(self).get("tables", {})
+        if name in tables:
+            return tables[name]
+        raise AttributeError(f"This {type(self).__name__} has no table '{name}'.{suggestion(name, tables)}")
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.tables]
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {', '.join(self.tables)}>"
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the user should know, in plain sentences."""
+        return list(self.summary.get("warnings", ()))
+
+    def save(self, folder: PathLike, *, format: Format = "csv", report: bool = True) -> None:
+        """Write each table, ``summary.json`` and, where there is one, ``report.html``.
+
+        Earlier results in ``folder`` stay whole until the new ones are complete. Other files are never touched.
+        """
+        with replacing(folder, self._kind) as staging:
+            write_summary(staging, self.summary, write_tables(staging, self.tables, format))
+            if report:
+                self._write_report(staging)
+
+    def _write_report(self, folder: Path) -> None:
+        from netdnem.report import write_report  # loads matplotlib
+
+        write_report(self, folder / "report.html")
+
+
+class Result(Tables):
+    """The outcome of a run. Each table is a DataFrame, and all but the last three have a row an interval.
+
+    Attributes
+    ----------
+    prices, price_energy, price_loss, price_voltage, price_congestion
+        By bus: the price announced in advance, and the parts that sum to it.
+    net_kw, consumption_kw, curtailed_kw, payments, allocations, surplus, standalone_surplus
+        By member.
+    vm_pu, vm_linear_pu, voltage_duals, loading_percent
+        By bus, and by rated branch. Only with a feeder.
+    intervals
+        Zone, community price, meter reading, welfare, status, thresholds and the worst of the AC check.
+    bills, statements
+        Totals by member, and by billing period and member.
+    buses, branches
+        The feeder.
+    """
+
+    _kind = "run"
+
+    @property
+    def price_energy(self) -> pd.DataFrame:
+        """The community price, at every bus."""
+        return self._at_every_bus(self.intervals["community_price"].to_numpy()[:, np.newaxis])
+
+    @property
+    def price_loss(self) -> pd.DataFrame:
+        """What marginal losses add to the price: 0 in the linear grid model."""
+        return self.tables["price_loss"] if "price_loss" in self.tables else self._at_every_bus(0.0)
+
+    def _at_every_bus(self, values: Any) -> pd.DataFrame:
+        return pd.DataFrame(np.full(self.prices.shape, values), self.prices.index, self.prices.columns)
+
+
+def load_result(folder: PathLike) -> Result:
+    """Open a folder that `Result.save` or ``netdnem run`` wrote. Each table is read when it is first used."""
+    tables, summary = open_folder(folder)
+    if summary["kind"] != Result._kind:
+        raise InputError(f"'{folder}' holds the result of `netdnem {summary['kind']}`, not of a run.")
+    return Result(tables, summary)

@@ -1,0 +1,173 @@
+"""A run's headline figures, and what its user should be told."""
+
+from typing import Any
+
+import pandas as pd
+
+from feeders.errors import listing
+from netdnem.scenario import Scenario, setup_of
+
+CROSS_CHECK_PU = 1e-6
+
+_STATUS_MEANINGS = {
+    "infeasible": "no price within the cap keeps the limits; members do what they can",
+    "envelope-unmet": "a member cannot meet its own envelope, and comes as close as it can",
+    "ac-diverged": "the AC power flow has no solution that we could find, so the feeder probably cannot carry the load",
+    "unsolved": "neither solver found the optimum, so its prices and bills are not reliable",
+}
+
+
+def summarise(
+    scenario: Scenario, intervals: pd.DataFrame, bills: pd.DataFrame, cross_check: dict[str, Any] | None
+) -> dict[str, Any]:
+    settings = _settings(scenario, intervals)
+    hours = settings["interval_minutes"] / 60
+    market = _market_figures(intervals, bills, hours)
+    grid = _grid_figures(intervals, hours) | {"cross_check": cross_check} if scenario.feeder else None
+    warnings = [
+        *(_ac_warnings(scenario, intervals, grid) if grid else ()),
+        *_status_warnings(intervals),
+        *_market_warnings(scenario, intervals, bills),
+        *setup_of(scenario).notes,
+    ]
+    return {"market": market, "grid": grid, "warnings": warnings, "scenario": settings}
+
+
+def _settings(scenario: Scenario, intervals: pd.DataFrame) -> dict[str, Any]:
+    setup = setup_of(scenario)
+    settings = scenario.market.model_dump() | {
+        "mechanism": setup.mechanism.name,
+        "settlement": setup.settlement,
+        "price_cap": setup.price_cap,
+        "fixed_charge": float(setup.fixed_charge),
+        "members": len(setup.roster.names),
+        "intervals": len(intervals),
+        "interval_minutes": setup.timeline.hours * 60,
+        "start": intervals.index[0].isoformat(),
+    }
+    if setup.site:
+        feeder = setup.site.feeder
+        settings |= {
+            "feeder": feeder.name,
+            "buses": len(setup.site.v_min_pu),
+            "slack_bus": feeder.slack_bus,
+            "v_slack_pu": float(setup.site.v_slack_pu.mean()),
+            "v_min_pu": float(scenario.v_min_pu),
+            "v_max_pu": float(scenario.v_max_pu),
+            "background": bool(scenario.background),
+        }
+    return settings | {"file": dict(scenario.source) if scenario.source else None}
+
+
+def _counts(column: pd.Series) -> dict[str, int]:
+    return {name: int(count) for name, count in column.value_counts().items()}
+
+
+def _losers(bills: pd.DataFrame) -> pd.Index:
+    return bills.index[bills["gain"] < -1e-6 * (1e-3 + bills["standalone_surplus"].abs())]
+
+
+def _market_figures(intervals: pd.DataFrame, bills: pd.DataFrame, hours: float) -> dict[str, Any]:
+    meter_kw = intervals["meter_kw"]
+    return {
+        "welfare": float(intervals["welfare"].sum()),
+        "gain_over_standalone": float(bills["gain"].sum()),
+        "members_worse_off": len(_losers(bills)),
+        "meter_bill": float(intervals["meter_bill"].sum()),
+        "payments": float(bills["payment"].sum()),
+        "allocations": float(bills["allocation"].sum()),
+        "import_kwh": float(meter_kw.clip(lower=0).sum() * hours),
+        "export_kwh": float((-meter_kw).clip(lower=0).sum() * hours),
+        "peak_import_kw": max(0.0, float(meter_kw.max())),
+        "peak_export_kw": max(0.0, float(-meter_kw.min())),
+        "generation_kwh": float(bills["generation_kwh"].sum()),
+        "curtailed_kwh": float(bills["curtailed_kwh"].sum()),
+        "zones": _counts(intervals["zone"]),
+        "statuses": _counts(intervals["status"]),
+        "congested_intervals": int((intervals["binding_limits"] != "").sum()),
+        "general_solver_intervals": int(intervals["general_solver"].sum()),
+    }
+
+
+def _grid_figures(intervals: pd.DataFrame, hours: float) -> dict[str, Any]:
+    def extreme(column: str, place: str | None, sign: int = 1) -> dict[str, Any] | None:
+        values = sign * intervals[column].reset_index(drop=True)
+        if values.isna().all():
+            return None
+        row = intervals.iloc[values.idxmax()]
+        return {"value": float(row[column]), "time": row.name.isoformat()} | ({"at": row[place]} if place else {})
+
+    return {
+        "violation_intervals": int(intervals["ac_violation"].sum()),
+        "violation_hours": float(intervals["ac_violation"].sum() * hours),
+        "outside_band_pu": float(intervals["outside_band_pu"].fillna(0).max()),
+        "vm_min_pu": extreme("vm_min_pu", "vm_min_bus", -1),
+        "vm_max_pu": extreme("vm_max_pu", "vm_max_bus"),
+        "loading_max_percent": extreme("loading_max_percent", "loading_max_branch"),
+        "linear_error_pu": extreme("linear_error_pu", None),
+        "loss_kwh": float(intervals["loss_kw"].sum() * hours),
+    }
+
+
+def _ac_warnings(scenario: Scenario, intervals: pd.DataFrame, grid: dict[str, Any]) -> list[str]:
+    warnings = []
+    broken = intervals[intervals["ac_violation"] & (intervals["status"] == "ok")]
+    if len(broken):
+        mechanism = setup_of(scenario).mechanism
+        cause = f"The {mechanism.name} mechanism does not see the feeder, and breaks"
+        if mechanism.sees_feeder:
+            cause = "Prices that are safe in the linear model break"
+        warnings.append(
+            f"{cause} a limit in AC in {len(broken):,} of {len(intervals):,} intervals: {_worst(scenario, broken)}."
+        )
+    check = grid["cross_check"]
+    if check and check["not_converged"]:
+        warnings.append(
+            f"{check['program']} did not converge in {check['not_converged']:,} of the intervals it checked."
+        )
+    if check and (check["max_difference_pu"] or 0) > CROSS_CHECK_PU:
+        warnings.append(f"Our AC voltages differ from {check['program']}'s by {check['max_difference_pu']:.1e} pu.")
+    return warnings
+
+
+def _worst(scenario: Scenario, broken: pd.DataFrame) -> str:
+    low, high = broken.iloc[broken["vm_min_pu"].argmin()], broken.iloc[broken["vm_max_pu"].argmax()]
+    loaded = broken.iloc[broken["loading_max_percent"].fillna(0).argmax()]
+    parts = []
+    if low["vm_min_pu"] < scenario.v_min_pu and low["outside_band_pu"] > 0:
+        parts.append(f"down to {low['vm_min_pu']:.4f} pu at bus {low['vm_min_bus']} (limit {scenario.v_min_pu:g})")
+    if high["vm_max_pu"] > scenario.v_max_pu and high["outside_band_pu"] > 0:
+        parts.append(f"up to {high['vm_max_pu']:.4f} pu at bus {high['vm_max_bus']} (limit {scenario.v_max_pu:g})")
+    if loaded["loading_max_percent"] > 100:
+        parts.append(f"{loaded['loading_max_percent']:.1f} % loading on branch {loaded['loading_max_branch']}")
+    return "; ".join(parts)
+
+
+def _status_warnings(intervals: pd.DataFrame) -> list[str]:
+    troubled = intervals["status"][intervals["status"] != "ok"]
+    return [
+        f"Status '{status}' in {len(rows):,} of {len(intervals):,} intervals, first at {rows.index[0]}: "
+        f"{_STATUS_MEANINGS[status]}."
+        for status, rows in troubled.groupby(troubled)
+    ]
+
+
+def _market_warnings(scenario: Scenario, intervals: pd.DataFrame, bills: pd.DataFrame) -> list[str]:
+    setup, warnings = setup_of(scenario), []
+    if len(losers := _losers(bills)):
+        reasons = []
+        if (intervals["binding_limits"] != "").any():
+            reasons.append("Standing alone ignores the limits that bind here.")
+        if setup.settlement == "proportional" and (intervals["zone"] == "net-zero").any():
+            reasons.append("At net zero `proportional` bills at the buy rate; `community-price` does not.")
+        warnings.append(
+            " ".join(
+                [f"{len(losers):,} of {len(bills):,} members are worse off than alone: {listing(losers)}.", *reasons]
+            )
+        )
+    if not setup.mechanism.sees_meter_envelope and (setup.market.import_limit_kw, setup.market.export_limit_kw) != (
+        None,
+        None,
+    ):
+        warnings.append(f"The {setup.mechanism.name} mechanism does not see the community's import and export limits.")
+    return warnings

@@ -1,0 +1,1 @@
+"""A run, block by block: curves, prices, the AC check and bills."""

@@ -1,0 +1,58 @@
+"""Have another program solve the most stressed intervals again."""
+
+from typing import Any, Literal
+
+import numpy as np
+
+from feeders.arrays import Floats
+from feeders.errors import InputError
+from netdnem.running.grid import Flows, Loads, RadialGrid
+
+Choice = Literal["stressed", "all", "none"]
+
+
+class CrossCheck:
+    """``stressed`` takes the intervals of lowest voltage, highest voltage, highest loading and highest losses."""
+
+    def __init__(self, grid: RadialGrid | None, choice: Choice) -> None:
+        if choice not in ("stressed", "all", "none"):
+            raise InputError(f"`cross_check` is 'stressed', 'all' or 'none', not {choice!r}.")
+        self.grid, self.choice = grid, choice
+        self.records: dict[int, tuple[float, int, list[Floats]]] = {}
+        self.differences_pu: list[Floats] = []
+
+    def add(self, flows: Flows, intervals: dict[str, np.ndarray], start: int) -> None:
+        if self.choice == "all":
+            self._compare(Loads(*(part[flows.converged] for part in flows.loads)), flows.vm_pu[flows.converged])
+        elif self.choice == "stressed":
+            stresses = (
+                -intervals["vm_min_pu"],
+                intervals["vm_max_pu"],
+                intervals["loading_max_percent"],
+                flows.loss_kw,
+            )
+            for kind, stress in enumerate(stresses):
+                t = int(np.nan_to_num(stress, nan=-np.inf).argmax())
+                if stress[t] > self.records.get(kind, (-np.inf,))[0]:
+                    self.records[kind] = stress[t], start + t, [part[t].copy() for part in (*flows.loads, flows.vm_pu)]
+
+    def finish(self) -> dict[str, Any] | None:
+        """The figures for the summary."""
+        if self.records:
+            distinct = {t: state for _, t, state in self.records.values()}
+            *loads, vm_pu = (np.array(part) for part in zip(*distinct.values(), strict=True))
+            self._compare(Loads(*loads), vm_pu)
+        if not self.differences_pu:
+            return None
+        differences_pu = np.concatenate(self.differences_pu)
+        solved = differences_pu[~np.isnan(differences_pu)]
+        return {
+            "program": "pandapower",
+            "intervals": len(solved),
+            "not_converged": len(differences_pu) - len(solved),
+            "max_difference_pu": float(solved.max()) if len(solved) else None,
+        }
+
+    def _compare(self, loads: Loads, vm_pu: Floats) -> None:
+        if self.grid and len(vm_pu):
+            self.differences_pu.append(np.abs(self.grid.independent_vm_pu(loads) - vm_pu).max(axis=1))

@@ -1,0 +1,124 @@
+"""Run a scenario."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Generator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from feeders.arrays import Floats
+from feeders.errors import InputError
+from netdnem.results.result import Result
+from netdnem.results.summary import summarise
+from netdnem.running.block import solve_block
+from netdnem.running.crosscheck import Choice, CrossCheck
+from netdnem.running.grid import Flows, RadialGrid
+from netdnem.running.statements import Statements
+from netdnem.running.tables import Columns, Tabulator
+from netdnem.scenario import Scenario, Setup, setup_of
+
+CELLS_PER_BLOCK = 2**17  # keeps a block's arrays in the processor's cache
+MAX_THREADS = 8
+
+Progress = Callable[[int, int], object]
+
+
+class _Done(NamedTuple):
+    rows: slice
+    tables: dict[str, Columns]
+    intervals: dict[str, np.ndarray]
+    accrued: tuple[np.ndarray, Floats]
+    flows: Flows | None
+
+
+def run(
+    scenario: Scenario,
+    *,
+    cross_check: Choice = "stressed",
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Price every interval, check the outcome in AC, and settle the bills.
+
+    Parameters
+    ----------
+    scenario
+        It is not changed.
+    cross_check
+        Which intervals pandapower solves again: the most ``stressed``, ``all`` or ``none``.
+    threads
+        How many blocks of intervals are solved at once. By default, one for each core, up to 8. Results are the same.
+    progress
+        Called with the number of intervals done and their total.
+    """
+    if not isinstance(scenario, Scenario):
+        raise InputError(f"run takes a Scenario, not {type(scenario).__name__}; load_scenario reads one from a file.")
+    setup = setup_of(scenario)
+    times = setup.timeline.times
+    grid = RadialGrid(setup.site) if setup.site else None
+    check, tabulator = CrossCheck(grid, cross_check), Tabulator(setup, grid)
+    statements = Statements(setup, tabulator.periods)
+
+    def work(rows: slice) -> _Done:
+        block = solve_block(setup, grid, rows)
+        tables, intervals = tabulator.tabulate(block)
+        return _Done(rows, tables, intervals, statements.accrue(rows, tables, block.demand.available_kw), block.flows)
+
+    whole: dict[str, Columns] = {}
+    interval_parts = []
+    with closing(_in_order(work, _blocks(setup, grid), _thread_count(threads))) as blocks:
+        for done in blocks:
+            for name, (labels, values) in done.tables.items():
+                if name not in whole:
+                    whole[name] = Columns(labels, np.empty((len(times), len(labels))))
+                whole[name].values[done.rows] = values
+            interval_parts.append(done.intervals)
+            statements.add(*done.accrued)
+            if done.flows:
+                check.add(done.flows, done.intervals, done.rows.start)
+            if progress:
+                progress(done.rows.stop, len(times))
+
+    tables = {name: pd.DataFrame(values, times, labels, copy=False) for name, (labels, values) in whole.items()}
+    columns = {name: np.concatenate([part[name] for part in interval_parts]) for name in interval_parts[0]}
+    tables |= {"intervals": pd.DataFrame(columns, times, copy=False), **statements.tables()}
+    if grid:
+        tables |= {"buses": grid.feeder.buses, "branches": grid.feeder.branches}
+    return Result(tables, summarise(scenario, tables["intervals"], tables["bills"], check.finish()))
+
+
+def _blocks(setup: Setup, grid: RadialGrid | None) -> list[slice]:
+    width = len(setup.roster.names) + (len(grid.buses) if grid else 1)
+    length, total = max(CELLS_PER_BLOCK // width // 32, 1) * 32, len(setup.timeline.times)
+    return [slice(start, min(start + length, total)) for start in range(0, total, length)]
+
+
+def _thread_count(threads: int | None) -> int:
+    if threads is None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        return min(cores or 1, MAX_THREADS)
+    if threads < 1:
+        raise InputError(f"`threads` must be 1 or more, not {threads}.")
+    return threads
+
+
+def _in_order(work: Callable[[slice], Any], blocks: list[slice], threads: int) -> Generator[Any, None, None]:
+    """Only a few blocks are ever under way, which bounds both memory and the wait after Ctrl-C."""
+    yield work(blocks[0])  # alone, so that kernels are compiled where Ctrl-C reaches them
+    if threads == 1:
+        yield from map(work, blocks[1:])
+        return
+    pool, pending = ThreadPoolExecutor(threads), deque[Future]()
+    try:
+        for rows in blocks[1:]:
+            pending.append(pool.submit(work, rows))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,140 @@
+"""A solved block as rows of the result's tables."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from feeders.arrays import Floats
+from netdnem.clearing.problem import CONGESTED, ENVELOPE_UNMET, GENERAL_SOLVER, LIMIT_UNMET, UNSOLVED
+from netdnem.running.block import Block
+from netdnem.running.grid import FIRST_BUS, VIOLATION_PERCENT, VIOLATION_PU, Flows, RadialGrid
+from netdnem.scenario import Setup
+
+ZONES = np.array(["export", "net-zero", "import"], dtype=object)
+LISTED_LIMITS = 6
+
+
+class Columns(NamedTuple):
+    labels: pd.Index
+    values: Floats
+
+
+class Tabulator:
+    def __init__(self, setup: Setup, grid: RadialGrid | None) -> None:
+        self.setup, self.grid = setup, grid
+        self.members = setup.roster.names.rename("member")
+        self.buses = grid.buses if grid else pd.Index(["community"], name="bus")
+        self.periods = setup.timeline.periods(setup.market.billing_period)
+        self.limit_names = _ENVELOPE_NAMES
+        if grid and setup.mechanism.sees_feeder:
+            self.limit_names = grid.limit_names()
+
+    def tabulate(self, block: Block) -> tuple[dict[str, Columns], dict[str, np.ndarray]]:
+        """The tables with a column a member, bus or branch; and the columns of ``intervals``."""
+        by_member = self._by_member(block)
+        tables = {name: Columns(self.members, values) for name, values in by_member.items()}
+        tables |= {name: Columns(self.buses, values) for name, values in self._by_bus(block).items()}
+        intervals = self._market_columns(block, by_member)
+        if self.grid and block.flows:
+            branches = pd.Index(self.grid.rated_branches, name="branch")
+            tables["loading_percent"] = Columns(branches, block.flows.loading_percent)
+            intervals |= _grid_columns(self.grid, block.flows)
+        return tables, intervals | self._status_columns(block, intervals)
+
+    def _fixed_charge(self, block: Block) -> Floats:
+        return self.setup.fixed_charge * self.periods.fraction[block.rows]
+
+    def _by_member(self, block: Block) -> dict[str, Floats]:
+        hours, accounts, demand = self.setup.timeline.hours, block.accounts, block.demand
+        fixed = self._fixed_charge(block)[:, np.newaxis] / len(self.members)
+        payments = block.cost * hours + fixed
+        return {
+            "net_kw": block.ledger.net_kw,
+            "consumption_kw": accounts.load_kw + demand.standby_kw,
+            "curtailed_kw": demand.available_kw + accounts.generation_kw - demand.standby_kw,
+            "payments": payments,
+            "allocations": (block.ledger.announced_cost - block.cost) * hours,
+            "surplus": accounts.utility * hours - payments,
+            "standalone_surplus": block.standalone_surplus * hours - fixed,
+        }
+
+    def _by_bus(self, block: Block) -> dict[str, Floats]:
+        prices, shape = block.prices, (len(block.cost), len(self.buses))
+        tables = {"prices": prices.by_bus, "price_voltage": prices.voltage, "price_congestion": prices.congestion}
+        if self.grid and block.flows:
+            nodes = len(block.cleared.problem.network.parent)
+            tables["voltage_duals"] = block.cleared.solution.dual[:, FIRST_BUS:nodes] / self.grid.scale
+            tables |= {"vm_pu": block.flows.vm_pu, "vm_linear_pu": block.flows.vm_linear_pu}
+        return {name: np.broadcast_to(values, shape) for name, values in tables.items()}
+
+    def _market_columns(self, block: Block, by_member: dict[str, Floats]) -> dict[str, np.ndarray]:
+        ledger, solution = block.ledger, block.cleared.solution
+        available_kw = np.broadcast_to(block.demand.available_kw.sum(axis=1), len(ledger.meter_kw))
+        return {
+            "zone": ZONES[np.sign(ledger.meter_kw).astype(int) + 1],
+            "community_price": ledger.community_price,
+            "meter_kw": ledger.meter_kw,
+            "meter_bill": ledger.meter_cost * self.setup.timeline.hours + self._fixed_charge(block),
+            "welfare": by_member["surplus"].sum(axis=1),
+            "buy": ledger.rates.buy,
+            "sell": ledger.rates.sell,
+            "generation_kw": available_kw,
+            "import_threshold_kw": solution.net_at_buy_kw + available_kw,
+            "export_threshold_kw": solution.net_at_sell_kw + available_kw,
+            "curtailed_kw": by_member["curtailed_kw"].sum(axis=1),
+        }
+
+    def _status_columns(self, block: Block, intervals: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Where several things went wrong, the status names the gravest."""
+        flags = block.cleared.solution.status
+        status = np.full(len(flags), "ok", dtype=object)
+        status[flags & ENVELOPE_UNMET > 0] = "envelope-unmet"
+        status[flags & LIMIT_UNMET > 0] = "infeasible"
+        if self.grid and block.flows:
+            if self.setup.mechanism.sees_feeder:  # also a bus that no member can reach, behind no resistance
+                status[self.grid.outside_band_pu(block.flows.vm_linear_pu) > VIOLATION_PU] = "infeasible"
+            status[~block.flows.converged] = "ac-diverged"
+        status[flags & UNSOLVED > 0] = "unsolved"
+        return {
+            "status": status,
+            "binding_limits": self._binding_limits(block),
+            "general_solver": flags & (GENERAL_SOLVER | UNSOLVED) > 0,
+        }
+
+    def _binding_limits(self, block: Block) -> np.ndarray:
+        solution = block.cleared.solution
+        listed = np.full(len(solution.status), "", dtype=object)
+        congested = np.flatnonzero(solution.status & CONGESTED)
+        place, row = np.nonzero(solution.dual[congested])
+        names = np.where(solution.dual[congested[place], row] > 0, self.limit_names[0][row], self.limit_names[1][row])
+        place, names = place[names != ""], names[names != ""].tolist()
+        starts = np.searchsorted(place, np.arange(len(congested) + 1)).tolist()
+        for t, start, end in zip(congested, starts, starts[1:], strict=False):
+            rest = f"; {end - start - LISTED_LIMITS} more" if end - start > LISTED_LIMITS else ""
+            listed[t] = "; ".join(names[start : min(end, start + LISTED_LIMITS)]) + rest
+        return listed
+
+
+_ENVELOPE_NAMES = np.array(["", "", "", "import limit"], object), np.array(["", "", "", "export limit"], object)
+
+
+def _grid_columns(grid: RadialGrid, flows: Flows) -> dict[str, np.ndarray]:
+    def worst(values: Floats, place: np.ndarray, names: np.ndarray) -> tuple[Floats, np.ndarray]:
+        return values[np.arange(len(place)), place], np.where(flows.converged, names[place], "")
+
+    buses, vm_pu = grid.buses.to_numpy(), flows.vm_pu
+    columns = {"loss_kw": flows.loss_kw}
+    columns["vm_min_pu"], columns["vm_min_bus"] = worst(vm_pu, vm_pu.argmin(axis=1), buses)
+    columns["vm_max_pu"], columns["vm_max_bus"] = worst(vm_pu, vm_pu.argmax(axis=1), buses)
+    loading, branch = np.full(len(vm_pu), np.nan), np.full(len(vm_pu), "", dtype=object)
+    if len(grid.rated):
+        loading, branch = worst(flows.loading_percent, flows.loading_percent.argmax(axis=1), grid.rated_branches)
+    outside_pu = grid.outside_band_pu(vm_pu)
+    return columns | {
+        "loading_max_percent": loading,
+        "loading_max_branch": branch,
+        "linear_error_pu": np.abs(flows.vm_linear_pu - vm_pu).max(axis=1),
+        "outside_band_pu": np.maximum(outside_pu, 0),
+        "ac_violation": (outside_pu > VIOLATION_PU) | (loading > 100 + VIOLATION_PERCENT) | ~flows.converged,
+    }
