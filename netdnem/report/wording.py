@@ -1,0 +1,197 @@
+"""A run in plain words and small tables of text, which the terminal and the report share."""
+
+import re
+from collections import Counter
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from netdnem.mechanisms import MECHANISMS
+from netdnem.results.result import Tables
+
+MOST_LIMITS = 4
+
+_LIMIT_PHRASES = {
+    "v_min": "the lower voltage limit at bus {}",
+    "v_max": "the upper voltage limit at bus {}",
+    "rating": "the rating of branch {}",
+    "import": "the community's import {}",
+    "export": "the community's export {}",
+}
+# A name may itself hold "; ", so a limit ends only where the next one starts.
+_NEXT_LIMIT = re.compile(rf"; (?=(?:{'|'.join(_LIMIT_PHRASES)}) )")
+_UNLISTED_LIMITS = re.compile(r"; \d+ more$")
+
+
+class Verdict(NamedTuple):
+    sentence: str
+    alarming: bool
+
+
+class TextTable(NamedTuple):
+    title: str
+    headings: list[str]
+    rows: list[tuple[str, ...]]
+
+
+def verdict(result: Tables) -> Verdict:
+    """Whether the feeder's limits are kept in AC."""
+    grid, total = result.summary["grid"], len(result.intervals)
+    troubled = int((result.intervals["status"] != "ok").sum())
+    caveat = f" The status is not 'ok' in {_share(troubled, total)}: see the warnings." if troubled else ""
+    if grid is None:
+        return Verdict(f"There is no feeder, so there is one price for all and no AC check.{caveat}", bool(troubled))
+    if broken := grid["violation_intervals"]:
+        hours = f"{grid['violation_hours']:,.2f}".rstrip("0").rstrip(".")
+        reason = caveat or _why_broken(result.summary["scenario"])
+        return Verdict(f"The feeder's limits are broken in AC in {_share(broken, total)} ({hours} h).{reason}", True)
+    return Verdict(f"The feeder's limits are kept in AC in every interval.{caveat}", bool(troubled))
+
+
+def findings(result: Tables) -> list[tuple[str, str]]:
+    """The headline figures, as sentences with a label each."""
+    market, grid, settings = (result.summary[part] for part in ("market", "grid", "scenario"))
+    general = _share(market["general_solver_intervals"], settings["intervals"])
+    sentences = {
+        "AC flow": grid and _ac_flow(grid, settings),
+        "Limits": _binding(result),
+        "Prices": _prices(result),
+        "Zones": _zones(market),
+        "Welfare": _welfare(market, settings),
+        "Check": grid and _cross_check(grid["cross_check"]),
+        "Solver": f"The general solver was needed in {general}.",
+        "Study": _study(settings),
+    }
+    return [(label, sentence) for label, sentence in sentences.items() if sentence]
+
+
+def bills(result: Tables, most: int) -> TextTable:
+    """The bills of the first members."""
+    shown = result.bills.head(most)
+    columns = {"Member": list(shown.index)} | ({"Bus": list(shown["bus"])} if "bus" in shown else {})
+    columns["Net kWh"] = [number(kwh, 1) for kwh in shown["net_kwh"]]
+    money = {"Payment": "payment", "Allocation": "allocation", "Surplus": "surplus", "Gain over alone": "gain"}
+    columns |= {heading: [number(amount, 2) for amount in shown[name]] for heading, name in money.items()}
+    whose = f" of the first {most:,} of {len(result.bills):,} members" if len(result.bills) > most else ""
+    return _table(f"Bills{whose}", columns)
+
+
+def intervals(result: Tables, times: pd.Index) -> TextTable:
+    """The regime in each of a few intervals."""
+    shown, prices = result.intervals.loc[times], result.prices.loc[times]
+    columns = {
+        "Start": time_labels(result, times),
+        "Zone": list(shown["zone"]),
+        "PV kW": [number(kw, 0) for kw in shown["generation_kw"]],
+        "Meter kW": [number(kw, 0) for kw in shown["meter_kw"]],
+        "Price per kWh": list(map(_span, prices.min(axis=1), prices.max(axis=1))),
+    }
+    if result.summary["grid"]:
+        columns["AC voltage pu"] = list(map(_span, shown["vm_min_pu"], shown["vm_max_pu"]))
+    columns["Binding"] = [limits or "nothing" for limits in shown["binding_limits"]]
+    return _table("Intervals", columns)
+
+
+def time_labels(result: Tables, times: pd.Index) -> list[str]:
+    """The date is left out where the run has only one."""
+    first, last = result.intervals.index[[0, -1]]
+    return list(times.strftime("%H:%M" if first.date() == last.date() else "%Y-%m-%d %H:%M"))
+
+
+def number(value: float, decimals: int) -> str:
+    return "n/a" if pd.isna(value) else f"{value:z,.{decimals}f}"
+
+
+def counted(count: int, one: str, several: str = "") -> str:
+    return f"{count:,} {one if count == 1 else several or one + 's'}"
+
+
+def _table(title: str, columns: dict[str, list[str]]) -> TextTable:
+    return TextTable(title, list(columns), list(zip(*columns.values(), strict=True)))
+
+
+def _share(count: int, total: int) -> str:
+    return f"{count:,} of {counted(total, 'interval')}"
+
+
+def _span(low: float, high: float) -> str:
+    return " to ".join(dict.fromkeys([number(low, 3), number(high, 3)]))
+
+
+def _why_broken(settings: dict[str, Any]) -> str:
+    if not MECHANISMS[settings["mechanism"]].sees_feeder:
+        return f" The {settings['mechanism']} mechanism does not see them."
+    return " The prices keep them in the linear model only." if settings["grid_model"] == "linear" else ""
+
+
+def _ac_flow(grid: dict[str, Any], settings: dict[str, Any]) -> str:
+    low, high, loaded = grid["vm_min_pu"], grid["vm_max_pu"], grid["loading_max_percent"]
+    if low is None:
+        return "The AC power flow found no solution in any interval."
+    loading = f" Loading reaches {loaded['value']:.1f} % on branch {loaded['at']}." if loaded else ""
+    return (
+        f"Voltage runs from {low['value']:.4f} pu at bus {low['at']} to {high['value']:.4f} pu at bus {high['at']}; "
+        f"the band is {settings['v_min_pu']:g} to {settings['v_max_pu']:g}.{loading} "
+        f"Losses are {number(grid['loss_kwh'], 1)} kWh."
+    )
+
+
+def _binding(result: Tables) -> str:
+    listed = result.intervals["binding_limits"]
+    congested = listed[listed != ""]
+    if congested.empty:
+        return "No limit moves the prices."
+    counts = Counter(limit for limits in congested for limit in _NEXT_LIMIT.split(_UNLISTED_LIMITS.sub("", limits)))
+    commonest = (limit.split(" ", 1) for limit, _ in counts.most_common(MOST_LIMITS))
+    phrases = "; ".join(_LIMIT_PHRASES[kind].format(place) for kind, place in commonest)
+    lead = ", most often" if len(counts) > MOST_LIMITS else ""
+    return f"Limits bind in {_share(len(congested), len(listed))}{lead}: {phrases}."
+
+
+def _prices(result: Tables) -> str:
+    prices, buy, sell = result.prices.to_numpy(), result.intervals["buy"], result.intervals["sell"]
+    return (
+        f"{_span(prices.min(), prices.max())} per kWh. The meter buys at {_span(buy.min(), buy.max())} "
+        f"and sells at {_span(sell.min(), sell.max())}."
+    )
+
+
+def _zones(market: dict[str, Any]) -> str:
+    imports, balanced, exports = (market["zones"].get(zone, 0) for zone in ("import", "net-zero", "export"))
+    return (
+        f"The community imports in {counted(imports, 'interval')} ({number(market['import_kwh'], 1)} kWh), "
+        f"is at net zero in {balanced:,} and exports in {exports:,} ({number(market['export_kwh'], 1)} kWh). "
+        f"{number(market['curtailed_kwh'], 1)} kWh of PV is curtailed."
+    )
+
+
+def _welfare(market: dict[str, Any], settings: dict[str, Any]) -> str:
+    gain = market["gain_over_standalone"]
+    benchmark = "standing alone, which ignores the feeder's limits" if "feeder" in settings else "standing alone"
+    return (
+        f"{number(market['welfare'], 2)} in all: {number(abs(gain), 2)} {'less' if gain < -0.005 else 'more'} than "
+        f"{benchmark}. Members worse off: {market['members_worse_off']:,} of {settings['members']:,}. "
+        f"Members pay {number(market['payments'], 2)}, and the meter's bill is {number(market['meter_bill'], 2)}."
+    )
+
+
+def _cross_check(check: dict[str, Any] | None) -> str:
+    if check is None:
+        return "No interval was solved again by pandapower."
+    if check["max_difference_pu"] is None:
+        return f"{check['program']} converged in none of the intervals that it was given."
+    return (
+        f"{check['program']} solved {counted(check['intervals'], 'interval')} again; "
+        f"its voltages differ from ours by at most {check['max_difference_pu']:.1e} pu."
+    )
+
+
+def _study(settings: dict[str, Any]) -> str:
+    feeder = f"the feeder '{settings['feeder']}'" if settings.get("feeder") else "a feeder"
+    wires = f" on {feeder} ({settings['buses']:,} buses)" if "feeder" in settings else ""
+    model = f", grid model {settings['grid_model']}" if wires else ""
+    return (
+        f"{counted(settings['members'], 'member')}{wires}, {counted(settings['intervals'], 'interval')} of "
+        f"{settings['interval_minutes']:g} min from {pd.Timestamp(settings['start']):%Y-%m-%d %H:%M}. "
+        f"Mechanism {settings['mechanism']}{model}, settlement {settings['settlement']}."
+    )
