@@ -1,0 +1,66 @@
+"""``netdnem run``."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from netdnem.cli.progress import working
+from netdnem.cli.terminal import show_files
+
+
+class Format(StrEnum):
+    csv = "csv"
+    parquet = "parquet"
+
+
+class CrossCheck(StrEnum):
+    stressed = "stressed"
+    all = "all"
+    none = "none"
+
+
+def run(
+    scenario: Annotated[Path, typer.Argument(metavar="SCENARIO", help="The scenario's TOML file.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in feeder.v_max_pu=1.04. Repeatable."),
+    ] = None,
+    file_format: Annotated[Format, typer.Option("--format", help="The tables' file format.")] = Format.csv,
+    cross_check: Annotated[
+        CrossCheck, typer.Option(help="Which intervals pandapower solves again.")
+    ] = CrossCheck.stressed,
+    threads: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="By default, one for each core, up to 8.")
+    ] = None,
+    no_report: Annotated[bool, typer.Option("--no-report", help="Do not write report.html.")] = False,
+) -> None:
+    """Price a scenario, check it in AC and settle the bills."""
+    with working("Reading the scenario"):
+        import netdnem
+        from netdnem.cli.outcome import show_answer, show_bills_and_warnings
+
+        loaded = netdnem.load_scenario(scenario, _overrides(settings or []))
+    with working("Solving intervals") as progress:
+        result = netdnem.run(loaded, cross_check=cross_check.value, threads=threads, progress=progress)
+    with working("Writing the results"):
+        result.save(out, format=file_format.value, report=not no_report)
+    show_answer(result)
+    show_bills_and_warnings(result)
+    show_files(out, report=not no_report)
+
+
+def _overrides(settings: list[str]) -> dict[str, object]:
+    from feeders.errors import raise_if_any
+    from netdnem.inputs.overrides import parse_override
+    from netdnem.inputs.reporting import collecting
+
+    faults: list[str] = []
+    overrides = []
+    for setting in settings:
+        with collecting(faults, "--set "):
+            overrides.append(parse_override(setting))
+    raise_if_any(faults)
+    return dict(overrides)
