@@ -35,6 +35,11 @@ def unordered(function: Callable[P, R]) -> Callable[P, R]:
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **options)(function)
 
 
+def called(function: Callable[P, R]) -> Callable[P, R]:
+    """As `inner`, but not copied into its callers: for a large function whose work dwarfs the cost of a call."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
 def spliced(function: Callable[P, R]) -> Callable[P, R]:
     """As `inner`, for a function with one caller and much beneath it, all of which numba would optimise once more."""
     return numba.njit(inline="always")(function)

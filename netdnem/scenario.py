@@ -164,7 +164,8 @@ def _reference_price(members: Members, roster: Roster, rates: Rates, timeline: T
         return np.full_like(rates.buy, members.reference_price)
     if (roster.elasticity[roster.load.positions] > 0).any() and (rates.buy <= 0).any():
         raise InputError(
-            f"Load is calibrated at the buy rate, which is not above 0 at {listing(timeline.times[rates.buy <= 0], 3)}. "
+            "Load is calibrated at the buy rate, which is not above 0 at "
+            f"{listing(timeline.times[rates.buy <= 0], 3)}. "
             "Set `reference_price` in [members] to the price at which the load was consumed."
         )
     return rates.buy

@@ -19,7 +19,7 @@ def solve_in_place(work: Workspace, price_scale: float) -> bool:
     """
     offers, nodes, rows = work.offers, work.nodes, work.rows
     count = len(nodes.parent)
-    unit_kw = max(float(np.abs(offers.kw).sum()) / count, 1e-3)
+    unit_kw = max(float(np.median(offers.max_kw - offers.min_kw)) * len(offers.kw) / count, 1e-2)
     unit = unit_kw * np.where(rows.reach > 0, rows.reach, 1.0)
     free = np.flatnonzero(offers.max_kw > offers.min_kw)
     logs = np.flatnonzero(offers.shape[free] == HYPERBOLA)
@@ -64,7 +64,8 @@ def solve_in_place(work: Workspace, price_scale: float) -> bool:
     upper_dual, lower_dual = z[2 * count : 2 * count + 2 * len(bounded)].reshape(2, -1)
     rows.dual[:] = 0.0
     rows.dual[bounded] = (upper_dual - lower_dual) / penalty
-    rows.dual[np.abs(rows.dual) * rows.reach < 1e-8 * price_scale] = 0.0
+    clear_of_bounds = np.minimum(rows.upper - rows.value, rows.value - rows.lower) > 1e-5 * unit
+    rows.dual[clear_of_bounds] = 0.0
     np.clip(rows.dual, rows.dual_min, rows.dual_max, out=rows.dual)
     nodes.price[:] = z[:count]
     return True

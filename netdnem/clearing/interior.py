@@ -4,7 +4,7 @@ Pieces and duals are variables of one kind: each lies in a box, and the force on
 A step costs one elimination along the tree, however many limits bind.
 """
 
-from feeders.compiled import inner, spliced, unordered
+from feeders.compiled import called, inner, spliced, unordered
 from netdnem.clearing.forces import find_forces, stiffen, yield_to_drive
 from netdnem.clearing.optimality import TOLERANCE
 from netdnem.clearing.workspace import Spine, Variables, Workspace
@@ -19,7 +19,7 @@ START_MARGIN = 0.2  # of each box
 CLOSE = 1e-9  # the slack from which the answer may be good enough
 
 
-@inner
+@called
 def follow_central_path(
     work: Workspace, length: int, pieces: int, used: int, gross_kw: float, price_scale: float
 ) -> None:

@@ -28,7 +28,7 @@ def clear_intervals(problem: Problem, work: Workspace, solution: Solution, start
     return len(problem.buy)
 
 
-@inner
+@spliced
 def _prepare(problem: Problem, work: Workspace, solution: Solution, t: int) -> None:
     offers, envelopes = work.offers, problem.envelopes
     width = STEP_WIDTH * problem.price_scale

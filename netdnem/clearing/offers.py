@@ -1,7 +1,7 @@
 """Kernels on demand curves: how much is taken at a price, and at what price so much is taken."""
 
 from feeders.arrays import Floats
-from feeders.compiled import inner, unordered
+from feeders.compiled import called, inner, unordered
 from netdnem.clearing.curves import HYPERBOLA, STEP, Curves
 from netdnem.clearing.workspace import Nodes, Offers
 
@@ -98,7 +98,7 @@ def confine(offers: Offers, first: int, last: int, low_price: float, high_price:
         offers.min_kw[i], offers.max_kw[i] = taken(offers, i, high_price)[0], taken(offers, i, low_price)[0]
 
 
-@inner
+@called
 def price_for(
     offers: Offers, first: int, last: int, target_kw: float, low: float, high: float, width: float
 ) -> tuple[float, float, float]:

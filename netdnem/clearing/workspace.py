@@ -1,6 +1,6 @@
 """The solver's state for one interval. Python allocates it once for a block; the kernels fill it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,6 +60,7 @@ class Spine(NamedTuple):
     """
 
     parent: Indices
+    stiffest: Indices
     last_variable: Ints  # of each shape, to merge into
     resistance: Floats
     fixed_source: Floats
@@ -108,47 +109,49 @@ class Workspace(NamedTuple):
     stored_kwh: Floats
 
 
-FACTORS_PER_NODE = 10
+FACTORS_PER_NODE = 16
+# Compiled loops turn scalar, and so add in another order, on arrays that happen to lie closer together than this.
+_SPACING = 128
+_DTYPES: dict[Any, type] = {Floats: np.float64, Ints: np.int64, Indices: np.uint32}
 
 
 def workspace_for(problem: Problem) -> Workspace:
-    count, parent = len(problem.network.parent), problem.network.parent.clip(0).astype(np.uint32)
-    slots, variables = 3 * count, len(problem.curves.owner) + 4 * count
+    parent, resistance = problem.network
+    count = len(parent)
     return Workspace(
         _offers(problem),
-        Nodes(parent, problem.network.resistance, *_indices(2, count), *_integers(2, count), *_reals(2, count)),
+        _allocate(Nodes, count, parent=parent.clip(0), resistance=resistance),
         _rows(problem),
-        Spine(*_indices(1, slots), *_integers(1, slots), *_reals(7, slots), np.zeros((count, FACTORS_PER_NODE))),
-        Variables(
-            *_indices(1, variables),
-            *_integers(1, variables),
-            *_reals(9, variables),
-            *_integers(1, variables),
-            *_reals(9, variables),
-        ),
+        _allocate(Spine, 3 * count, factors=np.zeros((count, FACTORS_PER_NODE))),
+        _allocate(Variables, len(problem.curves.owner) + 4 * count),
         problem.storage.initial_kwh.copy(),
     )
 
 
-def _indices(arrays: int, length: int) -> list[Indices]:
-    return [np.zeros(length, np.uint32) for _ in range(arrays)]
-
-
-def _integers(arrays: int, length: int) -> list[Ints]:
-    return [np.zeros(length, np.int64) for _ in range(arrays)]
-
-
-def _reals(arrays: int, length: int) -> list[Floats]:
-    return [np.zeros(length) for _ in range(arrays)]
+def _allocate(bundle: Any, length: int, **given: np.ndarray) -> Any:
+    """Fill a named tuple of arrays with the given ones and with zeros, each of the type that it is declared to have."""
+    arrays = []
+    for name, declared in bundle.__annotations__.items():
+        values = given[name] if name in given else np.zeros(length)
+        array = np.zeros(values.size + _SPACING, _DTYPES[declared])[: values.size].reshape(values.shape)
+        array[:] = values
+        arrays.append(array)
+    return bundle(*arrays)
 
 
 def _offers(problem: Problem) -> Offers:
     curves = problem.curves
-    by_owner = np.argsort(curves.owner, kind="stable").astype(np.uint32)
-    first = np.searchsorted(curves.owner[by_owner], np.arange(len(problem.node_of_owner) + 1))
-    hyperbolas = np.flatnonzero(curves.shape == HYPERBOLA).astype(np.uint32)
-    labels = (problem.node_of_owner[curves.owner].astype(np.uint32), curves.shape, curves.rank.astype(float))
-    return Offers(by_owner, first, hyperbolas, *labels, *_integers(1, len(by_owner)), *_reals(7, len(by_owner)))
+    by_owner = np.argsort(curves.owner, kind="stable")
+    return _allocate(
+        Offers,
+        len(by_owner),
+        by_owner=by_owner,
+        first=np.searchsorted(curves.owner[by_owner], np.arange(len(problem.node_of_owner) + 1)),
+        hyperbolas=np.flatnonzero(curves.shape == HYPERBOLA),
+        node=problem.node_of_owner[curves.owner],
+        shape=curves.shape,
+        rank=curves.rank,
+    )
 
 
 def _rows(problem: Problem) -> Rows:
@@ -156,4 +159,4 @@ def _rows(problem: Problem) -> Rows:
     reach = np.concatenate([along_paths(np.add, parent, resistance), np.ones(len(parent))])
     # Nobody can move a voltage that no resistance separates from the root, so its dual stays 0.
     dual_max = np.divide(problem.price_cap, reach, out=np.zeros_like(reach), where=reach > 0)
-    return Rows(reach, -dual_max, dual_max, *_integers(1, len(reach)), *_reals(5, len(reach)))
+    return _allocate(Rows, len(reach), reach=reach, dual_min=-dual_max, dual_max=dual_max)

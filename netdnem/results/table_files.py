@@ -120,7 +120,8 @@ def _time_texts(times: pd.DatetimeIndex) -> list[str | None]:
     if times.tz is not None:
         minutes = ((local - times.tz_convert(None)) / pd.Timedelta(minutes=1)).fillna(0).astype(int)
         texts += [f"{'-' if m < 0 else '+'}{abs(m) // 60:02}:{abs(m) % 60:02}" for m in minutes]
-    return np.where(times.isna(), None, texts).tolist()
+    texts[times.isna()] = None
+    return texts.tolist()
 
 
 def read_table_file(folder: Path, layout: dict[str, Any]) -> pd.DataFrame:
@@ -130,7 +131,7 @@ def read_table_file(folder: Path, layout: dict[str, Any]) -> pd.DataFrame:
     except (OSError, pa.ArrowInvalid, StopIteration) as error:
         raise InputError(f"The saved table '{path}' is missing or damaged: {error}") from None
     frame = table.to_pandas()
-    zone = layout["timezone"] and pa.lib.string_to_tzinfo(layout["timezone"])
+    zone = layout["timezone"]
     for name in (name for name, kind in layout["types"].items() if kind == "time"):
         times = pd.to_datetime(frame[name], format="ISO8601", utc=bool(zone))
         frame[name] = times.dt.tz_convert(zone) if zone else times

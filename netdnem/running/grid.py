@@ -83,11 +83,11 @@ class RadialGrid:
         most_kw = np.sqrt(np.maximum(spare, 0))
         limits.upper[:, flows] = most_kw - base.p_kw[:, self.rated]
         limits.lower[:, flows] = -most_kw - base.p_kw[:, self.rated]
-        return limits, (spare < 0).any(axis=1)
+        return limits, spare.min(axis=1, initial=0) < 0
 
     def flows(self, given: Loads, net_kw: Floats) -> Flows:
         p_kw = np.add(self.by_bus(net_kw), given.p_kw, order="C")
-        loads = Loads(*(np.require(part, requirements="CW") for part in given._replace(p_kw=p_kw).for_each(1)))
+        loads = Loads(*(np.require(part, requirements=["C", "W"]) for part in given._replace(p_kw=p_kw).for_each(1)))
         exact = ac_flow(self.feeder, *loads)
         with np.errstate(invalid="ignore"):  # far past collapse, the linear model's squared voltage is negative
             vm_linear_pu = np.sqrt(linear_flow(self.feeder, *loads).v_squared)

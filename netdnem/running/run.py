@@ -70,7 +70,7 @@ def run(
 
     whole: dict[str, Columns] = {}
     interval_parts = []
-    with closing(_in_order(work, _blocks(setup, grid), _thread_count(threads))) as blocks:
+    with closing(_in_order(work, blocks_of(setup, grid), _thread_count(threads))) as blocks:
         for done in blocks:
             for name, (labels, values) in done.tables.items():
                 if name not in whole:
@@ -91,7 +91,7 @@ def run(
     return Result(tables, summarise(scenario, tables["intervals"], tables["bills"], check.finish()))
 
 
-def _blocks(setup: Setup, grid: RadialGrid | None) -> list[slice]:
+def blocks_of(setup: Setup, grid: RadialGrid | None) -> list[slice]:
     width = len(setup.roster.names) + (len(grid.buses) if grid else 1)
     length, total = max(CELLS_PER_BLOCK // width // 32, 1) * 32, len(setup.timeline.times)
     return [slice(start, min(start + length, total)) for start in range(0, total, length)]

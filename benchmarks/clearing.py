@@ -1,0 +1,69 @@
+"""Clearing, an interval, against the faster of PIQP and Clarabel. Both sides start from the same arrays."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from benchmarks.cases import DAY, YEAR, community
+from benchmarks.qp_peers import with_clarabel, with_piqp
+from benchmarks.timing import Line, best_of, require_equal
+from feeders.arrays import Ints
+from netdnem.clearing.curves import Curves
+from netdnem.clearing.problem import CONGESTED, GENERAL_SOLVER, UNSOLVED, Problem
+from netdnem.clearing.solver import clear
+from netdnem.running.demand import demand_in
+from netdnem.running.grid import RadialGrid
+from netdnem.running.pricing import on_feeder, pose
+from netdnem.running.run import blocks_of
+from netdnem.scenario import setup_of
+
+# Buses, members, intervals, how many of them the peers solve, and the target.
+SIZES = [
+    (13, 23, YEAR, 2000, 100),
+    (123, 300, 60 * DAY, 400, 50),
+    (1000, 2000, 10 * DAY, 96, 50),
+    (10_000, 20_000, 2 * DAY, 20, 15),
+]
+
+
+def lines() -> Iterator[Line]:
+    for buses, members, intervals, sampled, target in SIZES:
+        setup = setup_of(community(buses, members, intervals))
+        grid, rows = RadialGrid(setup.site), slice(None)
+        given = grid.given_loads(setup.roster.q_kvar.block(rows), rows)
+        problem = on_feeder(pose(setup, setup.mechanism, demand_in(setup, rows), rows), grid, given)[0]
+        solution = clear(problem)
+        congested = solution.status & CONGESTED > 0
+        fallbacks = np.count_nonzero(solution.status & (GENERAL_SOLVER | UNSOLVED))
+
+        # The peers solve an even sample of each kind of interval, and the kinds are weighted as they occur.
+        kinds = [np.flatnonzero(congested), np.flatnonzero(~congested)]
+        chosen = np.concatenate([kind[np.linspace(0, len(kind) - 1, sampled // 2).astype(int)] for kind in kinds])
+        peers = {"PIQP": with_piqp(problem, chosen), "Clarabel": with_clarabel(problem, chosen)}
+        means, unsolved = {}, {}
+        for name, timed in peers.items():
+            solved = ~np.isnan(timed.price[:, 0])  # time spent on giving up is not held against a peer
+            means[name] = [timed.seconds[solved & (congested[chosen] == kind)].mean() for kind in (True, False)]
+            unsolved[name] = np.count_nonzero(~solved)
+        overall = {name: np.average(pair, weights=[len(kind) for kind in kinds]) for name, pair in means.items()}
+        peer = min(overall, key=overall.get)
+
+        difference = np.nanmax(np.abs(peers[peer].price - solution.price[chosen]))
+        check = f"{require_equal('prices', difference, 1e-4)}; {fallbacks} to the general solver"
+        check += f"; {peer} gave up on {unsolved[peer]} of {len(chosen)}" if unsolved[peer] else ""
+        length = blocks_of(setup, grid)[0].stop
+        work = f"Clearing, {buses:,} buses / {members:,} members"
+        yield Line(work, _seconds_each(problem, np.arange(intervals), length), peer, overall[peer], target, check)
+        alone = _seconds_each(problem, kinds[0], length)
+        yield Line(f"… the {congested.mean():.0%} congested", alone, peer, means[peer][0])
+
+
+def _seconds_each(problem: Problem, intervals: Ints, block_length: int) -> float:
+    """In blocks of the length that a run uses."""
+    blocks = [_part(problem, rows) for rows in np.split(intervals, range(block_length, len(intervals), block_length))]
+    return sum(best_of(3, lambda block=block: clear(block))[0] for block in blocks) / len(intervals)
+
+
+def _part(problem: Problem, rows: Ints) -> Problem:
+    curves = Curves(*(field[rows] if field.ndim == 2 and len(field) > 1 else field for field in problem.curves))
+    return problem._replace(curves=curves, buy=problem.buy[rows], sell=problem.sell[rows])
