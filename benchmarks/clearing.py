@@ -48,8 +48,9 @@ def lines() -> Iterator[Line]:
         overall = {name: np.average(pair, weights=[len(kind) for kind in kinds]) for name, pair in means.items()}
         peer = min(overall, key=overall.get)
 
-        difference = np.nanmax(np.abs(peers[peer].price - solution.price[chosen]))
-        check = f"{require_equal('prices', difference, 1e-4)}; {fallbacks} to the general solver"
+        # The peers are timed at their default tolerances, which can leave prices 1e-4 off on the large feeders.
+        difference = np.nanmax(np.abs(with_piqp(problem, chosen, strict=True).price - solution.price[chosen]))
+        check = f"{require_equal('prices', difference, 1e-5)}; {fallbacks} to the general solver"
         check += f"; {peer} gave up on {unsolved[peer]} of {len(chosen)}" if unsolved[peer] else ""
         length = blocks_of(setup, grid)[0].stop
         work = f"Clearing, {buses:,} buses / {members:,} members"

@@ -16,8 +16,6 @@ from feeders.arrays import Floats, Ints
 from netdnem.clearing.curves import RAMP
 from netdnem.clearing.problem import Problem
 
-ACCURACY = 1e-8  # both solvers' default; looser settings miss the prices by more than 1e-5
-
 
 class Interval(NamedTuple):
     hessian: sparse.csc_matrix
@@ -75,10 +73,12 @@ def _interval(problem: Problem, t: int) -> Interval:
     )
 
 
-def with_piqp(problem: Problem, chosen: Ints) -> Timed:
+def with_piqp(problem: Problem, chosen: Ints, *, strict: bool = False) -> Timed:
+    """At its default tolerances, unless ``strict``."""
     equalities, intervals = _equalities(problem), [_interval(problem, t) for t in chosen]
     timed, solver, first = _empty(problem, chosen), piqp.SparseSolver(), intervals[0]
-    solver.settings.eps_abs = ACCURACY
+    if strict:
+        solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = 1e-12
     solver.setup(first.hessian, first.cost, equalities, np.zeros(equalities.shape[0]), x_l=first.lower, x_u=first.upper)
     for place, interval in enumerate(intervals):
         start = time.perf_counter()

@@ -69,7 +69,7 @@ _COORDINATES = {
 
 _NOTES = (
     "This is a balanced single-phase equivalent of the unbalanced IEEE 13 Node Test Feeder, without line charging.",
-    "The slack, 650, stands for the regulator's output, held at 1.05 pu; the published taps average 1.06.",
+    "The slack, 650, stands for the regulator's output, by default at 1.05 pu; the published taps average 1.06.",
     "All loads draw constant power, and half of the load along 632-671 is placed at each end.",
 )
 

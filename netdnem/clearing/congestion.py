@@ -26,10 +26,10 @@ def find_duals(work: Workspace, gross_kw: float, price_scale: float) -> bool:
     for row in range(len(rows.watched)):
         rows.watched[row] = 0
     central_paths = 0
-    for _ in range(MAX_ROUNDS):
+    for attempt in range(MAX_ROUNDS):
         watch_broken(nodes, rows, tolerance_kw)
         length = trace_spine(work)
-        pieces = add_pieces(work, price_scale)
+        pieces = add_pieces(work, price_scale, attempt == 0)
         used = add_rows(work, pieces)
         if not pivot(work, length, pieces, used, gross_kw, price_scale, MAX_TURNS):
             follow_central_path(work, length, pieces, used, gross_kw, price_scale)

@@ -1,7 +1,7 @@
 """Kernels on demand curves: how much is taken at a price, and at what price so much is taken."""
 
 from feeders.arrays import Floats
-from feeders.compiled import called, inner, unordered
+from feeders.compiled import inner, unordered
 from netdnem.clearing.curves import HYPERBOLA, STEP, Curves
 from netdnem.clearing.workspace import Nodes, Offers
 
@@ -98,7 +98,7 @@ def confine(offers: Offers, first: int, last: int, low_price: float, high_price:
         offers.min_kw[i], offers.max_kw[i] = taken(offers, i, high_price)[0], taken(offers, i, low_price)[0]
 
 
-@called
+@inner
 def price_for(
     offers: Offers, first: int, last: int, target_kw: float, low: float, high: float, width: float
 ) -> tuple[float, float, float]:
@@ -106,27 +106,28 @@ def price_for(
 
     The pieces are left at their answer to it. Also returns what they take at ``high`` and at ``low``.
     """
-    at_low_kw = demand(offers, first, last, low)[0]
-    at_high_kw, slope = demand(offers, first, last, high)
-    price, excess_kw = high, at_high_kw - target_kw
-    if excess_kw >= 0:
-        return price, at_high_kw, at_low_kw
-    tolerance_kw = ROOT_TOLERANCE * (abs(at_low_kw) + abs(at_high_kw))
-    for attempt in range(ROOT_STEPS):
-        newton = price + excess_kw / slope
+    price, at_low_kw, at_high_kw = low, 0.0, 0.0
+    for attempt in range(ROOT_STEPS):  # one call of `demand`, because each is compiled in full
+        kw, slope = demand(offers, first, last, price)
+        if attempt == 0:
+            price, at_low_kw = high, kw
+            continue
+        if attempt == 1:
+            at_high_kw = kw
+            if kw >= target_kw:
+                break
+        elif not low < price < high or abs(kw - target_kw) <= ROOT_TOLERANCE * (abs(at_low_kw) + abs(at_high_kw)):
+            break
+        low, high = (price, high) if kw > target_kw else (low, price)
+        newton = price + (kw - target_kw) / slope
         if at_low_kw <= target_kw:
             price = low
         elif newton == price:
             break
-        elif low < newton < high and attempt % 8 < 7:
+        elif low < newton < high and attempt % 8 > 0:
             price = newton
         else:
             price = _step_or_middle(offers, first, last, low, high, width)
-        kw, slope = demand(offers, first, last, price)
-        excess_kw = kw - target_kw
-        if abs(excess_kw) <= tolerance_kw or not low < price < high:
-            break
-        low, high = (price, high) if excess_kw > 0 else (low, price)
     return price, at_high_kw, at_low_kw
 
 

@@ -28,21 +28,20 @@ def pivot(work: Workspace, length: int, pieces: int, used: int, gross_kw: float,
     for _ in range(most):
         stiffen(spine, variables, length, used)
         yield_to_drive(spine, variables, length, used)
+        for v in range(pieces, used):
+            if variables.state[v] == FREE:
+                variables.step[v] = spine.push[variables.slot[v]] / variables.gain[v]
         fraction, turning, ahead = remaining, -1, 0
         for v in range(used):
-            if variables.state[v] == FREE:
-                if v >= pieces:
-                    variables.step[v] = spine.push[variables.slot[v]] / variables.gain[v]
-                speed = abs(variables.step[v])
-                distance = variables.room[v] if variables.step[v] > 0 else variables.x[v]
-                variables.force_step[v] = 0.0
-            else:
-                variables.force_step[v] = variables.drive[v] + variables.gain[v] * spine.signal_step[variables.slot[v]]
-                speed, distance = -variables.state[v] * variables.force_step[v], variables.state[v] * variables.force[v]
-            if speed > 0 and distance < remaining * speed:
-                ahead += 1
-                if distance < fraction * speed:
-                    fraction, turning = max(distance / speed, 0.0), v
+            state, step, x, room = variables.state[v], variables.step[v], variables.x[v], variables.room[v]
+            force_step = variables.drive[v] + variables.gain[v] * spine.signal_step[variables.slot[v]]
+            variables.force_step[v] = force_step
+            # A free variable nears a side of its box; for a held one, it is the holding force that nears 0.
+            speed = abs(step) - state * force_step
+            distance = state * variables.force[v] + (state == FREE) * (room if step > 0 else x)
+            ahead += (speed > 0) & (distance < remaining * speed)
+            if (speed > 0) & (distance < fraction * speed):
+                fraction, turning = max(distance / speed, 0.0), v
         if ahead > most:
             break
         for v in range(used):

@@ -74,33 +74,37 @@ def trace_spine(work: Workspace) -> int:
 
 
 @inner
-def add_pieces(work: Workspace, price_scale: float) -> int:
-    """A variable for the kW that each group of pieces takes above its least. Return how many there are."""
+def add_pieces(work: Workspace, price_scale: float, roughly: bool) -> int:
+    """A variable for the kW that each group of pieces takes above its least. Return how many there are.
+
+    A group is full below one price and empty above another. ``roughly`` also groups ramps that empty at different
+    prices, as calibrated loads do, which is exact until the price is so high that one of them is empty.
+    """
     offers, spine, variables = work.offers, work.spine, work.variables
-    used = 0
+    full_below, empty_above, slope = variables.offset, variables.force, variables.curvature  # for now
+    used, same = 0, 1e-13 * price_scale
     for i in range(len(offers.kw)):
-        slot, size_kw = 3 * work.nodes.place[offers.node[i]] + POWER, offers.max_kw[i] - offers.min_kw[i]
+        slot, shape = 3 * work.nodes.place[offers.node[i]] + POWER, offers.shape[i]
         spine.fixed_source[slot] += offers.min_kw[i]
         offers.variable[i] = -1
-        if size_kw <= 0:
+        if offers.max_kw[i] <= offers.min_kw[i]:
             continue
-        per_slope = 1.0 / offers.slope[i] if offers.shape[i] != HYPERBOLA else 0.0
-        top, span = offers.edge[i] - (offers.min_kw[i] - offers.anchor_kw[i]) * per_slope, size_kw * per_slope
-        v = spine.last_variable[slot + offers.shape[i]]
-        if (
-            v < 0
-            or span == 0
-            or abs(variables.offset[v] - top) + abs(variables.curvature[v] - span) > 1e-13 * price_scale
-        ):
-            v = spine.last_variable[slot + offers.shape[i]] = used
-            variables.slot[v], variables.gain[v] = slot, 1.0
-            variables.offset[v], variables.curvature[v], variables.x[v], variables.room[v] = top, span, 0.0, 0.0
+        per_slope = 1.0 / offers.slope[i] if shape != HYPERBOLA else 0.0
+        low = offers.edge[i] - (offers.max_kw[i] - offers.anchor_kw[i]) * per_slope
+        high = offers.edge[i] - (offers.min_kw[i] - offers.anchor_kw[i]) * per_slope
+        v = spine.last_variable[slot + shape]
+        if v < 0 or shape == HYPERBOLA or abs(full_below[v] - low) + (not roughly) * abs(empty_above[v] - high) > same:
+            v = spine.last_variable[slot + shape] = used
+            variables.slot[v], variables.gain[v], full_below[v], empty_above[v] = slot, 1.0, low, high
+            slope[v] = variables.x[v] = variables.room[v] = 0.0
             used += 1
         offers.variable[i] = v
+        slope[v] += offers.slope[i]
         variables.room[v] += offers.max_kw[i] - offers.kw[i]
         variables.x[v] += offers.kw[i] - offers.min_kw[i]
     for v in range(used):
-        variables.curvature[v] /= variables.x[v] + variables.room[v]
+        variables.curvature[v] = 1.0 / slope[v]
+        variables.offset[v] = full_below[v] + (variables.x[v] + variables.room[v]) * variables.curvature[v]
     return used
 
 

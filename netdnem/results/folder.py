@@ -36,17 +36,20 @@ def replacing(out: PathLike, kind: str) -> Iterator[Path]:
         raise InputError(f"Cannot write results to the folder '{folder}': {cause}.") from None
     try:
         yield staging
-        refuse_to_overwrite(staging)
+        _refuse_to_overwrite(staging, kind)
         _commit(folder, staging, kind)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
     finish_commit(folder)
 
 
-def refuse_to_overwrite(staging: Path) -> None:
-    """Raise if a staged file would replace one that netdnem did not write."""
+def _refuse_to_overwrite(staging: Path, kind: str) -> None:
+    """Raise if a staged file would replace one that is not from an earlier result of this kind."""
     folder = staging.parent
     ours = _manifest(folder)
+    kinds = {entry["kind"] for name, entry in ours.items() if (folder / name).exists()}
+    if others := kinds - {kind}:
+        raise InputError(f"'{folder}' holds the result of `netdnem {min(others)}`. Choose another folder.")
     taken = [file.name for file in staging.iterdir() if (folder / file.name).exists() and file.name not in ours]
     if taken:
         raise InputError(
@@ -73,8 +76,7 @@ def finish_commit(folder: Path) -> None:
 
 
 def _commit(folder: Path, staging: Path, kind: str) -> None:
-    manifest = {name: entry for name, entry in _manifest(folder).items() if entry["kind"] != kind}
-    manifest |= {file.name: {"kind": kind, "bytes": file.stat().st_size} for file in sorted(staging.iterdir())}
+    manifest = {file.name: {"kind": kind, "bytes": file.stat().st_size} for file in sorted(staging.iterdir())}
     (staging / _MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
     staging.rename(folder / _COMMITTED)
 

@@ -6,6 +6,7 @@ import pytest
 
 import netdnem
 from netdnem.results import saved
+from netdnem.results.folder import replacing
 from tests.small_cases import hours, line, metered, quick
 
 NAMES = ["=1+1", "007", "NA", "'quoted", 'a,"b"', "two\nlines", "Zoë", "-3"]
@@ -99,3 +100,10 @@ def test_other_folders_and_newer_formats_are_refused(other, tmp_path):
     (tmp_path / "summary.json").write_text(json.dumps(other.summary | {"format_version": 99}))
     with pytest.raises(netdnem.InputError, match="format version 99"):
         netdnem.load_result(tmp_path)
+
+
+def test_another_kind_of_result_does_not_replace_a_run(other, tmp_path):
+    other.save(tmp_path, report=False)
+    with pytest.raises(netdnem.InputError, match="result of `netdnem run`"), replacing(tmp_path, "feeder") as staging:
+        (staging / "summary.json").write_text("{}")
+    assert netdnem.load_result(tmp_path).summary == other.summary
