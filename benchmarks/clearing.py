@@ -49,7 +49,9 @@ def lines() -> Iterator[Line]:
         peer = min(overall, key=overall.get)
 
         # The peers are timed at their default tolerances, which can leave prices 1e-4 off on the large feeders.
-        difference = np.nanmax(np.abs(with_piqp(problem, chosen, strict=True).price - solution.price[chosen]))
+        # Only members' buses count: at an empty leaf whose limit coincides with its parent's, many prices are optimal.
+        differences = with_piqp(problem, chosen, strict=True).price - solution.price[chosen]
+        difference = np.nanmax(np.abs(differences[:, problem.node_of_owner]))
         check = f"{require_equal('prices', difference, 1e-5)}; {fallbacks} to the general solver"
         check += f"; {peer} gave up on {unsolved[peer]} of {len(chosen)}" if unsolved[peer] else ""
         length = blocks_of(setup, grid)[0].stop

@@ -7,6 +7,7 @@ from netdnem.version import __version__
 
 if TYPE_CHECKING:
     from feeders.errors import InputError
+    from netdnem.community.assets import Battery, SharedPV
     from netdnem.community.members import Members
     from netdnem.community.tariff import Tariff
     from netdnem.inputs.feeder_source import load_feeder
@@ -17,11 +18,13 @@ if TYPE_CHECKING:
     from netdnem.scenario import Scenario
 
 __all__ = [
+    "Battery",
     "InputError",
     "Market",
     "Members",
     "Result",
     "Scenario",
+    "SharedPV",
     "Tariff",
     "__version__",
     "load_feeder",
@@ -33,6 +36,7 @@ __all__ = [
 # Each name is imported when it is first used, so that the command line starts at once.
 _HOMES = {
     "feeders.errors": ["InputError"],
+    "netdnem.community.assets": ["Battery", "SharedPV"],
     "netdnem.community.members": ["Members"],
     "netdnem.community.tariff": ["Tariff"],
     "netdnem.inputs.feeder_source": ["load_feeder"],

@@ -2,11 +2,13 @@
 
 from typing import Annotated, Any, Literal
 
+import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from feeders.errors import InputError, suggestion
 
 Limit = Annotated[float, Field(ge=0)]
+CalendarPeriod = Literal["day", "week", "month", "quarter", "year"]
 
 
 class Market(BaseModel):
@@ -21,28 +23,37 @@ class Market(BaseModel):
     settlement
         How the meter's bill is shared. By default, the mechanism's own rule.
     import_limit_kw, export_limit_kw
-        The community's envelope at its meter, as positive magnitudes.
+        The community's envelope at its meter, as positive magnitudes: a number, or a Series over time.
     price_cap
         Where duals and prices stop, in currency per kWh. By default 100 × the highest rate.
     billing_period
         The period over which allocations accrue and for which the fixed charge is due.
+    netting_period
+        The time over which meters net imports against exports: minutes, or a period such as ``"hour"`` or ``"month"``.
+        By default, each interval.
+    battery_policy
+        ``foresight`` schedules the community's batteries knowing the whole horizon: a yardstick for ``myopic``.
     """
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, arbitrary_types_allowed=True)
 
     mechanism: str | None = None
     grid_model: Literal["linear"] = "linear"
     settlement: str | None = None
-    import_limit_kw: Limit | None = None
-    export_limit_kw: Limit | None = None
+    import_limit_kw: Limit | pd.Series | None = None
+    export_limit_kw: Limit | pd.Series | None = None
     price_cap: Annotated[float, Field(gt=0)] | None = None
-    billing_period: Literal["day", "week", "month", "quarter", "year"] = "month"
+    billing_period: CalendarPeriod = "month"
+    netting_period: Annotated[float, Field(gt=0)] | Literal["hour"] | CalendarPeriod | None = None
+    battery_policy: Literal["myopic", "foresight"] = "myopic"
 
     def __init__(self, **keys: Any) -> None:
         try:
             super().__init__(**keys)
         except ValidationError as error:
-            raise InputError(*(_fault(detail) for detail in error.errors())) from None
+            raise InputError(
+                *{detail["loc"][0]: _fault(detail) for detail in reversed(error.errors())}.values()
+            ) from None
 
     # pydantic would route validation of a scenario file through __init__, and lose the errors' locations.
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]

@@ -32,6 +32,22 @@ class Timeline(NamedTuple):
         period_hours = ((ends - starts) / pd.Timedelta(hours=1)).to_numpy()
         return Periods(pd.Index(periods.astype(str), name="period"), codes, self.hours / period_hours[codes])
 
+    def netting_starts(self, period: str | float | None) -> Ints:
+        """The first interval of each netting period. Periods given in minutes are counted from local midnight."""
+        if period is None:
+            return np.arange(len(self.times))
+        if isinstance(period, str) and period != "hour":
+            return np.flatnonzero(np.diff(self.periods(period).of_interval, prepend=-1))
+        minutes, step = 60.0 if period == "hour" else float(period), self.hours * 60
+        if not np.isclose(minutes / step, max(round(minutes / step), 1)):
+            raise InputError(
+                f"`netting_period` is {minutes:g} minutes, which is no whole number of {step:g}-minute intervals."
+            )
+        local = self.times.tz_localize(None)
+        clock_minutes = ((local - local[0].normalize()) / pd.Timedelta(minutes=1)).to_numpy()
+        turned_back = (np.diff(clock_minutes, prepend=-np.inf) <= 0) & (minutes <= 60)  # the repeated hour nets apart
+        return np.flatnonzero((np.diff(clock_minutes // minutes, prepend=-1) != 0) | turned_back)
+
     def _on_local_clock(self, midnights: pd.DatetimeIndex) -> pd.DatetimeIndex:
         earlier = np.ones(len(midnights), dtype=bool)
         return midnights.tz_localize(self.times.tz, ambiguous=earlier, nonexistent="shift_forward")

@@ -60,12 +60,15 @@ def _prepare(problem: Problem, work: Workspace, solution: Solution, t: int) -> N
 def _size_batteries(problem: Problem, work: Workspace) -> None:
     """The myopic policy: a battery offers what its state of charge allows (Alahmed and Tong, section V-B)."""
     storage, offers = problem.storage, work.offers
+    hours = problem.hours * problem.netted  # its energy is spread evenly over a netting period
     for place in range(len(storage.piece)):
         i, battery = storage.piece[place], storage.battery[place]
         stored_kwh = work.stored_kwh[battery]
-        room_kw = (storage.capacity_kwh[battery] - stored_kwh) / (storage.charge_efficiency[battery] * problem.hours)
+        room_kw = (storage.capacity_kwh[battery] - stored_kwh) / (storage.charge_efficiency[battery] * hours)
+        if offers.min_kw[i] == offers.max_kw[i]:  # scheduled in advance
+            continue
         offers.max_kw[i] = min(offers.max_kw[i], room_kw)
-        offers.min_kw[i] = max(offers.min_kw[i], -stored_kwh * storage.discharge_efficiency[battery] / problem.hours)
+        offers.min_kw[i] = max(offers.min_kw[i], -stored_kwh * storage.discharge_efficiency[battery] / hours)
 
 
 @inner
@@ -138,9 +141,10 @@ def _record_congestion(problem: Problem, work: Workspace, solution: Solution, t:
         excess = max(rows.value[row] - rows.upper[row], rows.lower[row] - rows.value[row])
         if row != meter and rows.dual[row] != 0 and excess > unmet_kw * rows.reach[row]:
             solution.status[t] |= LIMIT_UNMET
+    community_price = nodes.price[1 if problem.netted == 1 else 0]  # node 1 lies behind the meter's envelope
     at_buy_kw = at_sell_kw = 0.0
     for i in range(len(offers.kw)):
         price = nodes.price[offers.node[i]]
-        at_buy_kw += taken(offers, i, price + (problem.buy[t] - rows.dual[meter]))[0]
-        at_sell_kw += taken(offers, i, price + (problem.sell[t] - rows.dual[meter]))[0]
+        at_buy_kw += taken(offers, i, price + (problem.buy[t] - community_price))[0]
+        at_sell_kw += taken(offers, i, price + (problem.sell[t] - community_price))[0]
     solution.net_at_buy_kw[t], solution.net_at_sell_kw[t] = at_buy_kw, at_sell_kw

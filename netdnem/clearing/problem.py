@@ -68,6 +68,7 @@ class Problem(NamedTuple):
     buy: Floats
     sell: Floats
     hours: float
+    netted: int  # intervals in each netting period
     price_scale: float
     price_cap: float
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from netdnem.clearing.intervals import clear_intervals
+from netdnem.clearing.netting import folded, unfolded
 from netdnem.clearing.problem import GENERAL_SOLVER, UNSOLVED, Problem, Solution
 from netdnem.clearing.workspace import workspace_for
 
@@ -12,6 +13,12 @@ def clear(problem: Problem) -> Solution:
 
     An interval that fails the optimality check goes to the general solver, and is flagged in its status.
     """
+    if problem.netted > 1:
+        return unfolded(problem, _clear(folded(problem)))
+    return _clear(problem)
+
+
+def _clear(problem: Problem) -> Solution:
     work, solution = workspace_for(problem), _empty_solution(problem)
     t = clear_intervals(problem, work, solution, 0, False)
     while t < len(problem.buy):

@@ -6,8 +6,8 @@ from difflib import get_close_matches
 import numpy as np
 import pandas as pd
 
-from feeders.arrays import Bools, Floats
-from feeders.errors import InputError, listing
+from feeders.arrays import Bools, Floats, Ints
+from feeders.errors import InputError, listing, suggestion
 
 _FLAGS = dict.fromkeys(["true", "yes", "y", "1", "1.0"], True) | dict.fromkeys(["false", "no", "n", "0", "0.0"], False)
 
@@ -41,6 +41,15 @@ class Cells:
                 faults.append(f"The {title} table has an unknown column '{column}'. Did you mean '{nearest[0]}'?")
             else:
                 notes.append(f"Column '{column}' of the {title} table is not used.")
+
+    def owners(self, names: pd.Index) -> Ints:
+        """Where each row's member stands among ``names``."""
+        owner = names.get_indexer(self.members)
+        if len(unknown := self.members[owner < 0].unique()):
+            self.faults.append(
+                f"The {self.title} table names unknown members: {listing(unknown)}.{suggestion(unknown[0], names)}"
+            )
+        return owner
 
     def text(self, column: str) -> np.ndarray:
         """The column as text; blank where it is empty or absent."""

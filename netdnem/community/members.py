@@ -1,5 +1,6 @@
 """The members of a community: where they are, what they want and what they generate."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
@@ -9,11 +10,22 @@ import pandas as pd
 from feeders.arrays import Bools, Floats
 from feeders.errors import InputError, listing, raise_if_any
 from netdnem.clearing.curves import Curves
+from netdnem.community.bids import Respondent, Response, respondents, table_curves
 from netdnem.community.cells import Cells
 from netdnem.community.profile import Profile
 from netdnem.community.utilities import device_curves
 
-COLUMNS = ("bus", "phase", "q_kvar", "power_factor", "import_limit_kw", "export_limit_kw", "curtailable", "elasticity")
+COLUMNS = (
+    "bus",
+    "phase",
+    "q_kvar",
+    "power_factor",
+    "import_limit_kw",
+    "export_limit_kw",
+    "curtailable",
+    "elasticity",
+    "responsive",
+)
 
 
 class Roster(NamedTuple):
@@ -24,18 +36,25 @@ class Roster(NamedTuple):
     phase: np.ndarray
     curtailable: Bools
     elasticity: Floats
+    responsive: Floats
     kvar_per_kw: Floats
     pv: Profile
     load: Profile
     q_kvar: Profile
     import_limit_kw: Profile
     export_limit_kw: Profile
-    devices: list[Curves]
+    readings: Profile
+    devices: list[Curves]  # and bids
+    respondents: list[Respondent]
     notes: list[str]
 
     @property
+    def may_deviate(self) -> bool:
+        return bool((self.responsive < 1).any()) or self.readings.times is not None
+
+    @property
     def profiles(self) -> list[Profile]:
-        return [self.load, self.pv, self.q_kvar, self.import_limit_kw, self.export_limit_kw]
+        return [self.load, self.pv, self.q_kvar, self.import_limit_kw, self.export_limit_kw, self.readings]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,7 +65,7 @@ class Members:
     ----------
     table
         A row a member: ``member`` (a column or the index) and, as needed, ``bus``, ``q_kvar`` or ``power_factor``,
-        ``import_limit_kw``, ``export_limit_kw``, ``curtailable`` and ``elasticity``. Blank means none.
+        ``import_limit_kw``, ``export_limit_kw``, ``curtailable``, ``elasticity`` and ``responsive``. Blank means none.
     pv
         Available generation in kW, time × member. A member without a column has no PV.
     load
@@ -57,6 +76,16 @@ class Members:
         The price at which ``load`` was consumed. By default, each interval's buy rate.
     devices
         A row a device: ``member``, ``utility`` (``quadratic`` or ``log``), ``alpha``, ``beta``, ``min_kw``, ``max_kw``.
+    bids
+        A row an answer to "how much at this price?": ``member``, ``price``, ``kw``. Straight lines join them.
+    responses
+        By member, a function from a price to the kW it would consume. One that needs a second argument is also
+        given the interval's timestamp.
+    responsive
+        The fraction of each member's load and PV that follows the price, where its row gives none. The operator
+        plans on all of it; the rest stays passive.
+    readings
+        Metered net consumption in kW, time × member. Bills and the AC check use it in place of the plan.
     q_kvar, import_limit_kw, export_limit_kw
         Time × member. A member's column takes the place of its constant in ``table``.
     """
@@ -68,6 +97,10 @@ class Members:
     elasticity: float | None = None
     reference_price: float | None = None
     devices: pd.DataFrame | None = None
+    bids: pd.DataFrame | None = None
+    responses: Mapping[str, Response] | None = None
+    responsive: float = 1.0
+    readings: pd.DataFrame | None = None
     q_kvar: pd.DataFrame | None = None
     import_limit_kw: pd.DataFrame | None = None
     export_limit_kw: pd.DataFrame | None = None
@@ -104,15 +137,22 @@ def _checked(members: Members) -> Roster:
         phase=cells.text("phase"),
         curtailable=cells.flags("curtailable"),
         elasticity=_elasticity(members, cells, load),
+        responsive=cells.numbers("responsive", members.responsive),
         kvar_per_kw=_kvar_per_kw(cells, has_q_kvar=~np.isnan(q_kvar)),
         pv=Profile("pv", names, 0.0, members.pv, faults),
         load=load,
         q_kvar=Profile("q_kvar", names, np.nan_to_num(q_kvar), members.q_kvar, faults),
         import_limit_kw=_envelope("import_limit_kw", members.import_limit_kw, cells),
         export_limit_kw=_envelope("export_limit_kw", members.export_limit_kw, cells),
-        devices=[] if members.devices is None else device_curves(members.devices, names, faults, notes),
+        readings=Profile("readings", names, np.nan, members.readings, faults),
+        devices=[
+            *([] if members.devices is None else device_curves(members.devices, names, faults, notes)),
+            *([] if members.bids is None else table_curves(members.bids, names, faults, notes)),
+        ],
+        respondents=respondents(members.responses or {}, names, faults),
         notes=notes,
     )
+    cells.refuse(~((roster.responsive >= 0) & (roster.responsive <= 1)), "responsive must be a fraction from 0 to 1")
     roster.kvar_per_kw[roster.q_kvar.positions] = 0
     _check_demand(members, roster, faults)
     raise_if_any(faults)
@@ -148,11 +188,12 @@ def _envelope(column: str, frame: pd.DataFrame | None, cells: Cells) -> Profile:
 
 
 def _check_demand(members: Members, roster: Roster, faults: list[str]) -> None:
-    if members.load is None and members.devices is None:
-        faults.append("Members need `load` with an `elasticity`, or `devices`.")
+    if all(source is None for source in (members.load, members.devices, members.bids, members.responses)):
+        faults.append("Members need `load` with an `elasticity`, or `devices`, or `bids`.")
         return
     everyone = np.arange(len(roster.names))
-    silent = np.setdiff1d(everyone, np.concatenate([roster.load.positions, *(part.owner for part in roster.devices)]))
+    heard = [roster.load.positions, *(part.owner for part in roster.devices), [one.owner for one in roster.respondents]]
+    silent = np.setdiff1d(everyone, np.concatenate(heard))
     generators = np.intersect1d(silent, roster.pv.positions) if members.load is None else everyone[:0]
     if len(generators):
         roster.notes.append(f"Members with PV and no device only generate: {listing(roster.names[generators])}.")
@@ -160,7 +201,7 @@ def _check_demand(members: Members, roster: Roster, faults: list[str]) -> None:
     if len(missing) and members.load is not None:
         faults.append(f"load has no column for member {listing(missing)}. One who only generates needs a column of 0.")
     elif len(missing):
-        faults.append(f"The devices table has no row for member {listing(missing)}.")
+        faults.append(f"There is no device or bid for member {listing(missing)}.")
 
 
 def _check_signs(roster: Roster) -> None:

@@ -54,6 +54,11 @@ class Profile:
         block[:, self.positions] = values
         return block
 
+    def total(self) -> Floats:
+        """The sum over names: for each interval, or one for all."""
+        steady = np.delete(self.constant, self.positions).sum(keepdims=True)
+        return steady + self.values.sum(axis=1) if self.values.size else steady
+
     def lowest(self) -> Floats:
         return self._over_time(np.min)
 

@@ -20,6 +20,9 @@ class Rates(NamedTuple):
     def block(self, rows: slice) -> "Rates":
         return Rates(self.buy[rows], self.sell[rows])
 
+    def span(self) -> tuple[float, float]:
+        return float(self.sell.min()), float(self.buy.max())
+
 
 @dataclass(frozen=True, eq=False)
 class Tariff:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from feeders.arrays import Bools, Floats, Ints
-from feeders.errors import listing, suggestion
+from feeders.errors import suggestion
 from netdnem.clearing.curves import HYPERBOLA, RAMP, SATURATION_RANK, STEP, Curves, pieces
 from netdnem.community.cells import Cells
 
@@ -60,10 +60,7 @@ UTILITIES: dict[str, Callable[[Devices, Refuse], list[Curves]]] = {
 def device_curves(table: pd.DataFrame, names: pd.Index, faults: list[str], notes: list[str]) -> list[Curves]:
     """The pieces of every device in the table."""
     cells = Cells(table, "devices", ("utility", "alpha", "beta", "min_kw", "max_kw"), faults, notes)
-    owner = names.get_indexer(cells.members)
-    if (owner < 0).any():
-        unknown = cells.members[owner < 0].unique()
-        faults.append(f"The devices table names unknown members: {listing(unknown)}.{suggestion(unknown[0], names)}")
+    owner = cells.owners(names)
     devices = Devices(
         owner,
         cells.numbers("alpha"),

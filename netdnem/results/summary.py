@@ -2,10 +2,11 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from feeders.errors import listing
-from netdnem.scenario import Scenario, setup_of
+from netdnem.scenario import Scenario, Setup, setup_of
 
 CROSS_CHECK_PU = 1e-6
 
@@ -35,12 +36,14 @@ def summarise(
 
 def _settings(scenario: Scenario, intervals: pd.DataFrame) -> dict[str, Any]:
     setup = setup_of(scenario)
-    settings = scenario.market.model_dump() | {
+    settings = {key: "varies" if isinstance(value, pd.Series) else value for key, value in scenario.market} | {
         "mechanism": setup.mechanism.name,
         "settlement": setup.settlement,
         "price_cap": setup.price_cap,
         "fixed_charge": float(setup.fixed_charge),
         "members": len(setup.roster.names),
+        "batteries": len(setup.batteries),
+        "shared_pv": len(setup.shared_pv),
         "intervals": len(intervals),
         "interval_minutes": setup.timeline.hours * 60,
         "start": intervals.index[0].isoformat(),
@@ -115,7 +118,9 @@ def _ac_warnings(scenario: Scenario, intervals: pd.DataFrame, grid: dict[str, An
     if len(broken):
         mechanism = setup_of(scenario).mechanism
         cause = f"The {mechanism.name} mechanism does not see the feeder, and breaks"
-        if mechanism.sees_feeder:
+        if mechanism.sees_feeder and setup_of(scenario).roster.may_deviate:
+            cause = "Members deviate from the plan, and what flowed breaks"
+        elif mechanism.sees_feeder:
             cause = "Prices that are safe in the linear model break"
         warnings.append(
             f"{cause} a limit in AC in {len(broken):,} of {len(intervals):,} intervals: {_worst(scenario, broken)}."
@@ -165,9 +170,19 @@ def _market_warnings(scenario: Scenario, intervals: pd.DataFrame, bills: pd.Data
                 [f"{len(losers):,} of {len(bills):,} members are worse off than alone: {listing(losers)}.", *reasons]
             )
         )
-    if not setup.mechanism.sees_meter_envelope and (setup.market.import_limit_kw, setup.market.export_limit_kw) != (
-        None,
-        None,
-    ):
+    if not setup.mechanism.sees_meter_envelope and any(np.isfinite(limit).any() for limit in setup.meter_limits_kw):
         warnings.append(f"The {setup.mechanism.name} mechanism does not see the community's import and export limits.")
+    return warnings + (_reward_warnings(setup) if setup.settlement == "fixed-reward" else [])
+
+
+def _reward_warnings(setup: Setup) -> list[str]:
+    """The reward's guarantee needs equation 5 of the envelope paper."""
+    warnings = []
+    own_limits = setup.roster.import_limit_kw, setup.roster.export_limit_kw
+    for side, own, meter_kw in zip(("import", "export"), own_limits, setup.meter_limits_kw, strict=True):
+        if (own.total() > meter_kw * (1 + 1e-9)).any():
+            warnings.append(
+                f"Members' own {side} limits add up to more than the community's, or some have none. "
+                "The fixed reward then no longer guarantees that each is as well off as alone."
+            )
     return warnings

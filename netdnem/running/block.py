@@ -6,78 +6,136 @@ import numpy as np
 
 from feeders.arrays import Floats
 from netdnem.clearing.accounts import Accounts, accounts_of
+from netdnem.clearing.netting import period_means
 from netdnem.community.tariff import nem_cost
 from netdnem.mechanisms import PASSIVE, STANDALONE, Mechanism
-from netdnem.running.demand import Demand, demand_in
+from netdnem.running.behaviour import best_use, partly_responding
+from netdnem.running.demand import Demand, demand_in, own_curves
 from netdnem.running.grid import Flows, RadialGrid
 from netdnem.running.pricing import Cleared, Prices, announce, bus_of_owner, pose, solve
 from netdnem.scenario import Setup
 from netdnem.settlement import find_rule
-from netdnem.settlement.ledger import Ledger
+from netdnem.settlement.ledger import Ledger, meter_reading
 
-NET_ZERO = 1e-8  # of the kW in play; a smaller reading is the solver's rounding
+
+class Charge(NamedTuple):
+    """The kWh in each battery, and in each member's share of one in the benchmark. None at the start of a run."""
+
+    actual_kwh: Floats | None = None
+    standalone_kwh: Floats | None = None
 
 
 class Block(NamedTuple):
-    """Money is for an hour of each interval, and before the fixed charge."""
+    """Tables are by member, with shares of central assets. Money is for an hour, and before the fixed charge."""
 
     rows: slice
     demand: Demand
     cleared: Cleared
     prices: Prices
     accounts: Accounts
+    planned_net_kw: Floats | None  # where members may deviate
+    announced_cost: Floats
     flows: Flows | None
     ledger: Ledger
     cost: Floats
     standalone_surplus: Floats
+    charge: Charge
 
 
-def solve_block(setup: Setup, grid: RadialGrid | None, rows: slice) -> Block:
-    demand, rates = demand_in(setup, rows), setup.rates.block(rows)
-    given = grid.given_loads(_reactive_kvar(setup, demand, rows), rows) if grid else None
-    cleared = solve(pose(setup, setup.mechanism, demand, rows), grid if setup.mechanism.sees_feeder else None, given)
-    prices, accounts = announce(cleared), _accounts(cleared)
-    net_kw = accounts.net_kw
-    ledger = Ledger(
-        net_kw=net_kw,
-        announced_cost=net_kw * prices.by_bus[:, bus_of_owner(cleared)],
-        community_price=prices.community,
-        rates=rates,
-        meter_kw=_meter_reading(accounts),
+def solve_block(setup: Setup, grid: RadialGrid | None, rows: slice, charge: Charge) -> Block:
+    mechanism, roster, netted = setup.mechanism, setup.roster, setup.netted_in(rows)
+    own = own_curves(setup, rows)
+    alone = demand_in(setup, rows, alone=True, own=own)
+    demand = alone if mechanism.own_meters or not len(setup.shares) else demand_in(setup, rows, own=own)
+
+    passive_kw = None
+    if (roster.responsive < 1).any() or (grid and roster.kvar_per_kw.any()):
+        passive_kw = solve(pose(setup, PASSIVE, alone, rows)).solution.kw
+    given = grid.given_loads(_reactive_kvar(setup, rows, alone, passive_kw), rows) if grid else None
+
+    def respond(to: Mechanism, curves: Demand, stored_kwh: Floats | None) -> tuple[Cleared, Floats]:
+        cleared = solve(pose(setup, to, curves, rows, stored_kwh), grid if to.sees_feeder else None, given)
+        if passive_kw is None or not (roster.responsive < 1).any():
+            return cleared, cleared.solution.kw
+        return cleared, partly_responding(cleared.solution.kw, passive_kw, curves, roster.responsive)
+
+    cleared, kw = respond(mechanism, demand, charge.actual_kwh)
+    benchmark, benchmark_kw = (
+        (cleared, kw) if mechanism.responds_like(STANDALONE) else respond(STANDALONE, alone, charge.standalone_kwh)
     )
-    alone = _under(STANDALONE, setup, demand, rows)
+    by_owner, connection_kw = _what_flowed(setup, rows, demand, cleared, kw)
+    accounts = Accounts(*(_by_member(setup, table) for table in by_owner))
+    prices, rates = announce(cleared), setup.rates.block(rows)
+
+    netted_kw = period_means(accounts.net_kw, netted)
+    if mechanism.own_meters:
+        announced_cost = nem_cost(netted_kw, rates)
+    else:
+        announced_cost = _by_member(setup, by_owner.net_kw * prices.by_bus[:, bus_of_owner(cleared)])
+    ledger = Ledger(
+        net_kw=netted_kw,
+        announced_cost=period_means(announced_cost, netted),
+        community_price=period_means(prices.community, netted),
+        rates=rates,
+        meter_kw=meter_reading(netted_kw, period_means(sum(np.abs(part.sum(axis=1)) for part in accounts[:3]), netted)),
+        import_limit_kw=period_means(roster.import_limit_kw.block(rows), netted),
+        export_limit_kw=period_means(roster.export_limit_kw.block(rows), netted),
+    )
+    standalone = accounts_of(alone.curves, benchmark_kw, alone.owners)
+    planned = accounts_of(demand.curves, cleared.solution.kw, demand.owners) if roster.may_deviate else None
     return Block(
         rows=rows,
         demand=demand,
         cleared=cleared,
-        prices=prices,
+        prices=at_meter_rate(prices, ledger) if mechanism.own_meters else prices,
         accounts=accounts,
-        flows=grid.flows(given, net_kw) if grid and given else None,
+        planned_net_kw=_by_member(setup, planned.net_kw) if planned else None,
+        announced_cost=announced_cost,
+        flows=grid.flows(given, connection_kw) if grid and given else None,
         ledger=ledger,
         cost=find_rule(setup.settlement)(ledger),
-        standalone_surplus=alone.utility - nem_cost(alone.net_kw, rates),
+        standalone_surplus=standalone.utility - nem_cost(period_means(standalone.net_kw, netted), rates),
+        charge=Charge(cleared.solution.stored_kwh[-1], benchmark.solution.stored_kwh[-1]),
     )
 
 
-def _accounts(cleared: Cleared) -> Accounts:
-    return accounts_of(cleared.problem.curves, cleared.solution.kw, len(cleared.problem.node_of_owner))
+def at_meter_rate(prices: Prices, ledger: Ledger) -> Prices:
+    """Where each member faces the tariff itself, no price is announced; the rate at a common meter stands in."""
+    return prices._replace(community=ledger.nem_rate, by_bus=ledger.nem_rate[:, np.newaxis])
 
 
-def _under(mechanism: Mechanism, setup: Setup, demand: Demand, rows: slice) -> Accounts:
-    return _accounts(solve(pose(setup, mechanism, demand, rows)))
+def _what_flowed(setup: Setup, rows: slice, demand: Demand, cleared: Cleared, kw: Floats) -> tuple[Accounts, Floats]:
+    """The owners' accounts, and the kW at each connection, with meter readings in place of the plan where given."""
+    members, connections = len(setup.roster.names), len(setup.roster.names) + len(setup.central)
+    readings_kw = None
+    if setup.roster.readings.times is not None:
+        readings_kw = np.pad(
+            setup.roster.readings.block(rows), [(0, 0), (0, connections - members)], constant_values=np.nan
+        )
+        kw = best_use(cleared.problem, demand, kw, readings_kw)
+    by_owner = accounts_of(demand.curves, kw, demand.owners)
+    physical = by_owner
+    if demand.owners < connections:
+        physical = accounts_of(demand.curves._replace(owner=demand.connection), kw, connections)
+    connection_kw = physical.net_kw
+    if readings_kw is not None:
+        unexplained_kw = np.nan_to_num(readings_kw - connection_kw)  # beyond what the member's curves allow
+        by_owner.load_kw[:, :members] += unexplained_kw[:, :members]
+        connection_kw += unexplained_kw
+    return by_owner, connection_kw
 
 
-def _reactive_kvar(setup: Setup, demand: Demand, rows: slice) -> Floats:
-    """Reactive power is given, so a power factor applies to what the member would consume at the buy rate."""
-    roster = setup.roster
-    q_kvar = roster.q_kvar.block(rows)
-    if roster.kvar_per_kw.any():
-        return q_kvar + roster.kvar_per_kw * _under(PASSIVE, setup, demand, rows).load_kw
-    return q_kvar
+def _by_member(setup: Setup, by_owner: Floats) -> Floats:
+    """Credit central assets to members by their shares."""
+    members = len(setup.roster.names)
+    if by_owner.shape[1] == members:
+        return by_owner
+    return by_owner[:, :members] + by_owner[:, members:] @ setup.shares[setup.central]
 
 
-def _meter_reading(accounts: Accounts) -> Floats:
-    load_kw, generation_kw, storage_kw = (part.sum(axis=1) for part in accounts[:3])
-    meter_kw = load_kw + generation_kw + storage_kw
-    gross_kw = np.abs(load_kw) + np.abs(generation_kw) + np.abs(storage_kw) + 1e-3
-    return np.where(np.abs(meter_kw) <= NET_ZERO * gross_kw, 0.0, meter_kw)
+def _reactive_kvar(setup: Setup, rows: slice, alone: Demand, passive_kw: Floats | None) -> Floats:
+    """By connection. It is given, so a power factor applies to what the member would consume at the buy rate."""
+    q_kvar = setup.roster.q_kvar.block(rows)
+    if passive_kw is not None and setup.roster.kvar_per_kw.any():
+        q_kvar = q_kvar + setup.roster.kvar_per_kw * accounts_of(alone.curves, passive_kw, alone.owners).load_kw
+    return np.pad(q_kvar, [(0, 0), (0, len(setup.central))])

@@ -52,10 +52,10 @@ class RadialGrid:
         self.rated_branches = self.branch_into[self.rated]
         parent, resistance = self.feeder.tree.parent, referred_resistance(self.feeder)
         self.network = Network(np.concatenate([[-1], parent + FIRST_BUS]), np.concatenate([[0.0], resistance]))
-        self.node_of_owner = site.bus_of_member + FIRST_BUS
-        owners = np.arange(len(site.bus_of_member))
+        self.node_of_owner = site.bus_of_connection + FIRST_BUS
+        owners = np.arange(len(site.bus_of_connection))
         self._placement = sparse.csr_matrix(
-            (np.ones(len(owners)), (site.bus_of_member, owners)), shape=(len(self.buses), len(owners))
+            (np.ones(len(owners)), (site.bus_of_connection, owners)), shape=(len(self.buses), len(owners))
         )
 
     def by_bus(self, by_owner: Floats) -> Floats:

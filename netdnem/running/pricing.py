@@ -6,11 +6,12 @@ import numpy as np
 
 from feeders.arrays import Floats, Ints
 from netdnem.clearing.accounts import limit_prices
+from netdnem.clearing.curves import LOAD, STORAGE, Curves
 from netdnem.clearing.problem import (
     CONGESTED,
     LIMIT_UNMET,
-    NO_STORAGE,
     STEP_WIDTH,
+    Limits,
     Problem,
     Solution,
     single_bus,
@@ -37,33 +38,42 @@ class Cleared(NamedTuple):
     solution: Solution
 
 
-def pose(setup: Setup, mechanism: Mechanism, demand: Demand, rows: slice) -> Problem:
+def pose(setup: Setup, mechanism: Mechanism, demand: Demand, rows: slice, stored_kwh: Floats | None = None) -> Problem:
     """The problem without a feeder."""
-    owners, rates, market = len(setup.roster.names), setup.rates.block(rows), setup.market
-    problem = Problem(
-        curves=demand.curves,
-        node_of_owner=np.full(owners, FIRST_BUS),
-        meter_of_owner=np.arange(0 if mechanism.signal is Signal.COMMUNITY else owners),
+    rates, is_passive = setup.rates.block(rows), mechanism.signal is Signal.BUY_RATE
+    limits = unlimited(2)
+    if mechanism.sees_meter_envelope:
+        import_kw, export_kw = (limit if len(limit) == 1 else limit[rows] for limit in setup.meter_limits_kw)
+        limits = unlimited(2, max(len(import_kw), len(export_kw)))
+        limits.upper[:, 2 + FIRST_BUS], limits.lower[:, 2 + FIRST_BUS] = import_kw, -export_kw
+    return Problem(
+        curves=_loads_only(demand.curves) if is_passive else demand.curves,
+        node_of_owner=np.full(demand.owners, FIRST_BUS),
+        meter_of_owner=np.arange(demand.owners if mechanism.own_meters else 0),
         envelopes=demand.envelopes if mechanism.sees_member_envelopes else without(demand.envelopes),
         network=single_bus(),
-        limits=unlimited(2),
-        storage=NO_STORAGE,
+        limits=limits,
+        storage=demand.storage if stored_kwh is None else demand.storage._replace(initial_kwh=stored_kwh),
         buy=rates.buy,
-        sell=rates.buy if mechanism.signal is Signal.BUY_RATE else rates.sell,
+        sell=rates.buy if is_passive else rates.sell,
         hours=setup.timeline.hours,
+        netted=setup.netted_in(rows),
         price_scale=setup.price_scale,
         price_cap=setup.price_cap,
     )
-    if mechanism.sees_meter_envelope and market.import_limit_kw is not None:
-        problem.limits.upper[:, 2 + FIRST_BUS] = market.import_limit_kw
-    if mechanism.sees_meter_envelope and market.export_limit_kw is not None:
-        problem.limits.lower[:, 2 + FIRST_BUS] = -market.export_limit_kw
-    return problem
+
+
+def _loads_only(curves: Curves) -> Curves:
+    """PV gives all that it has, and batteries stay idle."""
+    min_kw = np.where(curves.role == STORAGE, 0.0, curves.min_kw)
+    return curves._replace(min_kw=min_kw, max_kw=np.where(curves.role == LOAD, curves.max_kw, min_kw))
 
 
 def on_feeder(problem: Problem, grid: RadialGrid, given: Loads) -> tuple[Problem, np.ndarray]:
     """The problem with the linear model's limits, and the intervals in which reactive power alone breaks a rating."""
     limits, hopeless = grid.limits(given)
+    if len(problem.limits.lower) > len(limits.lower):
+        limits = Limits(*(np.repeat(bounds, len(problem.buy), axis=0) for bounds in limits))
     envelope = len(grid.network.parent) + FIRST_BUS
     for bounds, meter_bounds in zip(limits, problem.limits, strict=True):
         bounds[:, envelope] = meter_bounds[:, 2 + FIRST_BUS]
@@ -83,6 +93,8 @@ def solve(problem: Problem, grid: RadialGrid | None = None, given: Loads | None 
 def announce(cleared: Cleared) -> Prices:
     """Prices within the cap, and exactly 0 where they rest on PV's step. Their parts follow suit."""
     problem, solution = cleared
+    if len(problem.meter_of_owner):
+        return Prices(problem.buy, problem.buy[:, np.newaxis], *np.zeros((2, 1, 1)))
     voltage, congestion = (part[:, FIRST_BUS:] for part in limit_prices(problem.network, solution))
     raw = solution.price[:, FIRST_BUS:]
     by_bus = np.clip(raw, -problem.price_cap, problem.price_cap)

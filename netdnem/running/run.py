@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from feeders.arrays import Floats
 from feeders.errors import InputError
 from netdnem.results.result import Result
 from netdnem.results.summary import summarise
-from netdnem.running.block import solve_block
+from netdnem.running.block import Charge, solve_block
 from netdnem.running.crosscheck import Choice, CrossCheck
 from netdnem.running.grid import Flows, RadialGrid
 from netdnem.running.statements import Statements
@@ -22,6 +23,7 @@ from netdnem.running.tables import Columns, Tabulator
 from netdnem.scenario import Scenario, Setup, setup_of
 
 CELLS_PER_BLOCK = 2**17  # keeps a block's arrays in the processor's cache
+MAX_NETTED_CELLS = 10**7  # about 8 GB
 MAX_THREADS = 8
 
 Progress = Callable[[int, int], object]
@@ -63,14 +65,21 @@ def run(
     check, tabulator = CrossCheck(grid, cross_check), Tabulator(setup, grid)
     statements = Statements(setup, tabulator.periods)
 
-    def work(rows: slice) -> _Done:
-        block = solve_block(setup, grid, rows)
-        tables, intervals = tabulator.tabulate(block)
-        return _Done(rows, tables, intervals, statements.accrue(rows, tables, block.demand.available_kw), block.flows)
+    charge = Charge()
 
+    def work(rows: slice) -> _Done:
+        nonlocal charge
+        block = solve_block(setup, grid, rows, charge)
+        charge = block.charge
+        tables, intervals = tabulator.tabulate(block)
+        return _Done(
+            rows, tables, intervals, statements.accrue(rows, tables, np.maximum(block.demand.pv_kw, 0)), block.flows
+        )
+
+    threads = 1 if setup.batteries else _thread_count(threads)  # a battery ties each block to the one before
     whole: dict[str, Columns] = {}
     interval_parts = []
-    with closing(_in_order(work, blocks_of(setup, grid), _thread_count(threads))) as blocks:
+    with closing(_in_order(work, blocks_of(setup, grid), threads)) as blocks:
         for done in blocks:
             for name, (labels, values) in done.tables.items():
                 if name not in whole:
@@ -92,9 +101,24 @@ def run(
 
 
 def blocks_of(setup: Setup, grid: RadialGrid | None) -> list[slice]:
-    width = len(setup.roster.names) + (len(grid.buses) if grid else 1)
-    length, total = max(CELLS_PER_BLOCK // width // 32, 1) * 32, len(setup.timeline.times)
-    return [slice(start, min(start + length, total)) for start in range(0, total, length)]
+    """Runs of intervals that hold whole netting periods, all of one length."""
+    width = len(setup.roster.names) * (1 + len(setup.shares)) + (len(grid.buses) if grid else 1)
+    width += sum(len(part.owner) for part in setup.steady_curves) // 2 + 500 * len(setup.roster.respondents)
+    wanted, edges = (
+        max(CELLS_PER_BLOCK // width // 32, 1) * 32,
+        np.append(setup.netting_starts, len(setup.timeline.times)),
+    )
+    netted = np.diff(edges)
+    if int(netted.max()) * width > MAX_NETTED_CELLS:
+        raise InputError(
+            f"A netting period of {netted.max():,} intervals is too large for this community. Choose a shorter one."
+        )
+    changes = np.flatnonzero(np.diff(netted, prepend=0, append=0))
+    blocks = []
+    for first, last in pairwise(changes):
+        length, end = int(max(wanted // netted[first], 1) * netted[first]), int(edges[last])
+        blocks += [slice(start, min(start + length, end)) for start in range(edges[first], end, length)]
+    return blocks
 
 
 def _thread_count(threads: int | None) -> int:

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from feeders.arrays import Floats
+from netdnem.clearing.netting import period_means
 from netdnem.clearing.problem import CONGESTED, ENVELOPE_UNMET, GENERAL_SOLVER, LIMIT_UNMET, UNSOLVED
 from netdnem.running.block import Block
 from netdnem.running.grid import FIRST_BUS, VIOLATION_PERCENT, VIOLATION_PU, Flows, RadialGrid
+from netdnem.running.zones import price_zones, zones
 from netdnem.scenario import Setup
 
-ZONES = np.array(["export", "net-zero", "import"], dtype=object)
 LISTED_LIMITS = 6
 
 
@@ -36,6 +37,9 @@ class Tabulator:
         tables = {name: Columns(self.members, values) for name, values in by_member.items()}
         tables |= {name: Columns(self.buses, values) for name, values in self._by_bus(block).items()}
         intervals = self._market_columns(block, by_member)
+        if self.setup.batteries:
+            tables |= self._by_battery(block)
+            intervals["stored_kwh"] = tables["stored_kwh"].values.sum(axis=1)
         if self.grid and block.flows:
             branches = pd.Index(self.grid.rated_branches, name="branch")
             tables["loading_percent"] = Columns(branches, block.flows.loading_percent)
@@ -49,14 +53,25 @@ class Tabulator:
         hours, accounts, demand = self.setup.timeline.hours, block.accounts, block.demand
         fixed = self._fixed_charge(block)[:, np.newaxis] / len(self.members)
         payments = block.cost * hours + fixed
+        planned = {} if block.planned_net_kw is None else {"planned_net_kw": block.planned_net_kw}
         return {
-            "net_kw": block.ledger.net_kw,
-            "consumption_kw": accounts.load_kw + demand.standby_kw,
-            "curtailed_kw": demand.available_kw + accounts.generation_kw - demand.standby_kw,
+            "net_kw": accounts.net_kw,
+            **planned,
+            "consumption_kw": accounts.load_kw + np.maximum(-demand.pv_kw, 0),
+            "curtailed_kw": demand.pv_kw + accounts.generation_kw,
             "payments": payments,
-            "allocations": (block.ledger.announced_cost - block.cost) * hours,
+            "allocations": (block.announced_cost - block.cost) * hours,
             "surplus": accounts.utility * hours - payments,
             "standalone_surplus": block.standalone_surplus * hours - fixed,
+        }
+
+    def _by_battery(self, block: Block) -> dict[str, Columns]:
+        storage, solution = block.demand.storage, block.cleared.solution
+        labels = pd.Index([f"battery {k + 1}" for k in range(len(self.setup.batteries))], name="battery")
+        part_of = np.eye(len(labels))[block.demand.battery_of_store]
+        return {
+            "battery_kw": Columns(labels, solution.kw[:, storage.piece] @ part_of[storage.battery]),
+            "stored_kwh": Columns(labels, solution.stored_kwh @ part_of),
         }
 
     def _by_bus(self, block: Block) -> dict[str, Floats]:
@@ -70,20 +85,31 @@ class Tabulator:
 
     def _market_columns(self, block: Block, by_member: dict[str, Floats]) -> dict[str, np.ndarray]:
         ledger, solution = block.ledger, block.cleared.solution
-        available_kw = np.broadcast_to(block.demand.available_kw.sum(axis=1), len(ledger.meter_kw))
-        return {
-            "zone": ZONES[np.sign(ledger.meter_kw).astype(int) + 1],
-            "community_price": ledger.community_price,
-            "meter_kw": ledger.meter_kw,
-            "meter_bill": ledger.meter_cost * self.setup.timeline.hours + self._fixed_charge(block),
+        setup, netted = self.setup, block.cleared.problem.netted
+        available_kw = np.broadcast_to(np.maximum(block.demand.pv_kw, 0).sum(axis=1), len(ledger.meter_kw))
+        meter_cost = block.cost.sum(axis=1) if setup.settlement == "own-bill" else ledger.meter_cost
+        columns = {
+            "zone": zones(block),
+            "price_zone": price_zones(block),
+            "community_price": block.prices.community,
+            "meter_kw": ledger.meter_kw if netted == 1 else by_member["net_kw"].sum(axis=1),
+            "meter_bill": meter_cost * setup.timeline.hours + self._fixed_charge(block),
             "welfare": by_member["surplus"].sum(axis=1),
             "buy": ledger.rates.buy,
             "sell": ledger.rates.sell,
             "generation_kw": available_kw,
-            "import_threshold_kw": solution.net_at_buy_kw + available_kw,
-            "export_threshold_kw": solution.net_at_sell_kw + available_kw,
+            "import_threshold_kw": solution.net_at_buy_kw + period_means(available_kw, netted),
+            "export_threshold_kw": solution.net_at_sell_kw + period_means(available_kw, netted),
             "curtailed_kw": by_member["curtailed_kw"].sum(axis=1),
         }
+        for side, sign, limit_kw in zip(("import", "export"), (-1, 1), setup.meter_limits_kw, strict=True):
+            if setup.mechanism.sees_meter_envelope and getattr(setup.market, f"{side}_limit_kw") is not None:
+                limit_kw = limit_kw if len(limit_kw) == 1 else limit_kw[block.rows]
+                columns[f"{side}_limit_threshold_kw"] = columns[f"{side}_threshold_kw"] + sign * limit_kw
+        if setup.market.netting_period is not None:
+            interval = np.arange(block.rows.start, block.rows.stop)
+            columns["netting_period"] = np.searchsorted(setup.netting_starts, interval, side="right") - 1
+        return columns
 
     def _status_columns(self, block: Block, intervals: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Where several things went wrong, the status names the gravest."""
@@ -92,7 +118,8 @@ class Tabulator:
         status[flags & ENVELOPE_UNMET > 0] = "envelope-unmet"
         status[flags & LIMIT_UNMET > 0] = "infeasible"
         if self.grid and block.flows:
-            if self.setup.mechanism.sees_feeder:  # also a bus that no member can reach, behind no resistance
+            # Also a bus that no member can move, behind no resistance.
+            if self.setup.mechanism.sees_feeder and block.planned_net_kw is None:
                 status[self.grid.outside_band_pu(block.flows.vm_linear_pu) > VIOLATION_PU] = "infeasible"
             status[~block.flows.converged] = "ac-diverged"
         status[flags & UNSOLVED > 0] = "unsolved"

@@ -13,6 +13,8 @@ RULES: dict[str, Rule] = {
     "proportional": reallocation.proportional,
     "community-price": reallocation.community_price,
     "equal-rebate": reallocation.equal_rebate,
+    "fixed-reward": reallocation.fixed_reward,
+    "own-bill": reallocation.own_bill,
 }
 
 

@@ -7,15 +7,22 @@ import numpy as np
 from feeders.arrays import Floats
 from netdnem.community.tariff import Rates
 
+NET_ZERO = 1e-8  # of the kW in play; a smaller reading is rounding
+
 
 class Ledger(NamedTuple):
-    """A block of intervals. A rule returns each member's cost for an hour of each, intervals × members."""
+    """A block of intervals. A rule returns each member's cost for an hour of each, intervals × members.
+
+    Where netting spans several intervals, each holds the mean over its period.
+    """
 
     net_kw: Floats  # intervals × members
     announced_cost: Floats  # the same energy at the prices announced in advance
     community_price: Floats
     rates: Rates
     meter_kw: Floats  # exactly 0 in the net-zero zone
+    import_limit_kw: Floats  # members' own envelopes: a row an interval, or one for all
+    export_limit_kw: Floats
 
     @property
     def nem_rate(self) -> Floats:
@@ -31,3 +38,9 @@ def with_rent_per_head(cost: Floats, ledger: Ledger) -> Floats:
     """Hand back in equal parts whatever ``cost`` collects beyond the meter's bill."""
     rent = cost.sum(axis=1) - ledger.meter_cost
     return cost - rent[:, np.newaxis] / cost.shape[1]
+
+
+def meter_reading(net_kw: Floats, gross_kw: Floats) -> Floats:
+    """The members' sum, in which rounding cannot pass for an import or an export."""
+    meter_kw = net_kw.sum(axis=1)
+    return np.where(np.abs(meter_kw) <= NET_ZERO * (gross_kw + 1e-3), 0.0, meter_kw)
