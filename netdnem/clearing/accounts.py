@@ -24,6 +24,11 @@ class Accounts(NamedTuple):
     def net_kw(self) -> Floats:
         return self.load_kw + self.generation_kw + self.storage_kw
 
+    @property
+    def gross_kw(self) -> Floats:
+        """The power in play in each interval."""
+        return np.abs([part.sum(axis=1) for part in self[:3]]).sum(axis=0)
+
 
 def accounts_of(curves: Curves, kw: Floats, owners: int) -> Accounts:
     totals = np.zeros((4, len(kw), owners))

@@ -1,102 +1,125 @@
-"""The general solver behind the fast path: Clarabel on the sparse branch-flow form of one interval."""
+"""The general solver behind the fast path: Clarabel on the sparse branch-flow form."""
+
+from typing import NamedTuple
 
 import clarabel
 import numpy as np
 from scipy import sparse
 
-from feeders.arrays import Floats
-from netdnem.clearing.curves import HYPERBOLA, RAMP, STEP
-from netdnem.clearing.workspace import Offers, Workspace
+from feeders.arrays import Bools, Floats, Ints
+from netdnem.clearing.curves import HYPERBOLA
+from netdnem.clearing.workspace import Workspace
 
 _SOLVED = (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
 
 
-def solve_in_place(work: Workspace, price_scale: float) -> bool:
-    """Solve the interval that is loaded in ``work``, and leave quantities, prices and duals there.
+class Program(NamedTuple):
+    """Maximise utility, less what rows pay for lying beyond their bounds, where ``uses @ kw = defines @ rows + rest``.
 
-    Variables: each flexible piece's kW; each row's value; how far each bounded row lies above and below its bounds,
-    charged at the limits of its dual (for the meter: the tariff); and the logarithm of each hyperbola's kW.
+    A piece's marginal utility is ``marginal − curvature · kW``, or ``marginal / kW`` for a log. Rows are in kW.
     """
+
+    is_log: Bools
+    marginal: Floats
+    curvature: Floats
+    min_kw: Floats
+    max_kw: Floats
+    uses: sparse.csr_matrix
+    defines: sparse.csr_matrix
+    rest: Floats
+    lower: Floats
+    upper: Floats
+    price_below: Floats  # for each kW under the lower bound; the meter's is the sell rate
+    price_above: Floats
+
+
+class Optimum(NamedTuple):
+    kw: Floats
+    value: Floats  # by row
+    dual: Floats
+    price: Floats  # by equation
+
+
+def solve_in_place(work: Workspace, price_scale: float) -> bool:
+    """Solve the interval that is loaded in ``work``, and leave quantities, prices and duals there."""
     offers, nodes, rows = work.offers, work.nodes, work.rows
-    count = len(nodes.parent)
-    unit_kw = max(float(np.median(offers.max_kw - offers.min_kw)) * len(offers.kw) / count, 1e-2)
-    unit = unit_kw * np.where(rows.reach > 0, rows.reach, 1.0)
-    free = np.flatnonzero(offers.max_kw > offers.min_kw)
-    logs = np.flatnonzero(offers.shape[free] == HYPERBOLA)
-    priced = (rows.dual_max > rows.dual_min) | (np.arange(2 * count) == count)
-    bounded = np.flatnonzero(priced & (np.isfinite(rows.lower) | np.isfinite(rows.upper)))
-    fixed_kw = np.where(offers.max_kw > offers.min_kw, 0.0, offers.min_kw)
-
-    kw, value, above, below, log_kw = _variables(len(free), 2 * count, len(bounded), len(bounded), len(logs))
-    curvature, marginal = _marginal_utility(offers, free)
-    hessian = kw.T @ sparse.diags(curvature * unit_kw) @ kw
-    penalty = unit[bounded] / unit_kw
-    cost = (rows.dual_max[bounded] * penalty) @ above - (rows.dual_min[bounded] * penalty) @ below - marginal @ kw
-    cost -= (offers.price[free][logs] / unit_kw) @ log_kw
-
-    balance, fall = _network_rows(work, unit / unit_kw, value)
-    at_node = sparse.csr_matrix((np.ones(len(free)), (offers.node[free], np.arange(len(free)))), (count, len(free)))
-    within = value[bounded] - above + below
-    blocks = [
-        (at_node @ kw - balance, -np.bincount(offers.node, fixed_kw, count) / unit_kw),
-        (fall, np.zeros(count)),
-        (within, rows.upper[bounded] / unit[bounded]),
-        (-within, -rows.lower[bounded] / unit[bounded]),
-        (kw, offers.max_kw[free] / unit_kw),
-        (-kw, -offers.min_kw[free] / unit_kw),
-        (-sparse.vstack([above, below]), np.zeros(2 * len(bounded))),
-    ]
-    cones = [clarabel.ZeroConeT(2 * count), clarabel.NonnegativeConeT(4 * len(bounded) + 2 * len(free))]
-    for place, piece in enumerate(logs):
-        blocks.append((-sparse.vstack([log_kw[place], 0 * kw[piece], kw[piece]]), np.array([0.0, 1.0, 0.0])))
-        cones.append(clarabel.ExponentialConeT())
-    matrix, bound = sparse.vstack([block for block, _ in blocks], "csc"), np.concatenate([side for _, side in blocks])
-    answer = clarabel.DefaultSolver(
-        hessian.tocsc() / price_scale, cost / price_scale, matrix, bound, cones, _settings()
-    ).solve()
-    if answer.status not in _SOLVED:
+    is_log = offers.shape == HYPERBOLA
+    # A step keeps its narrow ramp, which settles ties.
+    curvature = np.divide(1.0, offers.slope, out=np.zeros(len(is_log)), where=offers.slope > 0)
+    marginal, unit = offers.edge + curvature * offers.anchor_kw, np.where(rows.reach > 0, rows.reach, 1.0)
+    equations = tree_equations(np.append(-1, nodes.parent[1:]), nodes.resistance, unit, offers.node)
+    bounds = rows.lower / unit, rows.upper / unit, rows.dual_min * unit, rows.dual_max * unit
+    optimum = solve(
+        Program(is_log, marginal, curvature, offers.min_kw, offers.max_kw, *equations, *bounds), price_scale
+    )
+    if optimum is None:
         return False
-
-    x, z = np.array(answer.x), np.array(answer.z) * price_scale
-    offers.kw[:] = fixed_kw
-    offers.kw[free] = np.clip(kw @ x * unit_kw, offers.min_kw[free], offers.max_kw[free])
-    rows.value[:] = value @ x * unit
-    upper_dual, lower_dual = z[2 * count : 2 * count + 2 * len(bounded)].reshape(2, -1)
-    rows.dual[:] = 0.0
-    rows.dual[bounded] = (upper_dual - lower_dual) / penalty
-    clear_of_bounds = np.minimum(rows.upper - rows.value, rows.value - rows.lower) > 1e-5 * unit
-    rows.dual[clear_of_bounds] = 0.0
-    np.clip(rows.dual, rows.dual_min, rows.dual_max, out=rows.dual)
-    nodes.price[:] = z[:count]
+    offers.kw[:], rows.value[:], rows.dual[:] = optimum.kw, optimum.value * unit, optimum.dual / unit
+    nodes.price[:] = optimum.price[: len(nodes.price)]
     return True
+
+
+def tree_equations(
+    parent: Ints, resistance: Floats, unit: Floats, node_of_piece: np.ndarray
+) -> tuple[sparse.csr_matrix, sparse.csr_matrix, Floats]:
+    """A node's pieces take its flow less its children's; its drop is its parent's plus its branch's."""
+    count, pieces, child = len(parent), len(node_of_piece), np.flatnonzero(parent >= 0)
+    to_parent = sparse.csr_matrix((np.ones(len(child)), (child, parent[child])), (count, count))
+    difference, per_unit = sparse.identity(count) - to_parent, sparse.diags(1 / unit[:count])
+    fall = [per_unit @ difference @ sparse.diags(unit[:count]), -per_unit @ sparse.diags(resistance)]
+    uses = sparse.csr_matrix((np.ones(pieces), (node_of_piece, np.arange(pieces))), (2 * count, pieces))
+    return uses, sparse.bmat([[None, difference.T], fall], "csr"), np.zeros(2 * count)
+
+
+def solve(program: Program, price_scale: float, tolerance: float = 1e-11) -> Optimum | None:
+    """Variables: flexible pieces' kW, rows' values, how far bounded rows lie above and below, and logs of kW."""
+    is_free = program.max_kw > program.min_kw
+    free, fixed_kw = np.flatnonzero(is_free), np.where(is_free, 0.0, program.min_kw)
+    unit_kw = float(np.median((program.max_kw - program.min_kw)[free])) if len(free) else 1.0
+    logs = np.flatnonzero(program.is_log[free])
+    # A row whose two prices are equal, as at a meter with one rate, is still charged; one without any is not.
+    priced = (program.price_above != 0) | (program.price_below != 0)
+    capped, floored = (np.flatnonzero(priced & np.isfinite(bound)) for bound in (program.upper, program.lower))
+    charged = np.union1d(capped, floored)
+
+    kw, value, above, below, log_kw = _variables(len(free), len(priced), len(charged), len(charged), len(logs))
+    hessian = kw.T @ sparse.diags(program.curvature[free] * unit_kw) @ kw
+    cost = program.price_above[charged] @ above - program.price_below[charged] @ below
+    cost -= np.where(program.is_log, 0, program.marginal)[free] @ kw + program.marginal[free][logs] / unit_kw @ log_kw
+    within = value[charged] - above + below
+    blocks = [
+        (program.uses[:, free] @ kw - program.defines @ value, program.rest - program.uses @ fixed_kw),
+        (within[np.searchsorted(charged, capped)], program.upper[capped]),
+        (-within[np.searchsorted(charged, floored)], -program.lower[floored]),
+        (kw, program.max_kw[free]),
+        (-kw, -program.min_kw[free]),
+        (-sparse.vstack([above, below]), np.zeros(2 * len(charged))),
+    ]
+    equations, inequalities = len(program.rest), sum(len(side) for _, side in blocks[1:])
+    triples = sparse.vstack([log_kw, 0 * log_kw, kw[logs]], "csr")[np.arange(3 * len(logs)).reshape(3, -1).T.ravel()]
+    blocks.append((-triples, np.tile([0.0, unit_kw, 0.0], len(logs))))
+    cones = [clarabel.ZeroConeT(equations), clarabel.NonnegativeConeT(inequalities)]
+    matrix, bound = sparse.vstack([block for block, _ in blocks], "csc"), np.concatenate([side for _, side in blocks])
+
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.max_threads = False, 1
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+    cones += [clarabel.ExponentialConeT()] * len(logs)
+    objective = hessian.tocsc() / price_scale, cost / price_scale
+    answer = clarabel.DefaultSolver(*objective, matrix, bound / unit_kw, cones, settings).solve()
+    if answer.status not in _SOLVED:
+        return None
+
+    x, z = np.array(answer.x) * unit_kw, np.array(answer.z) * price_scale
+    fixed_kw[free] = np.clip(kw @ x, program.min_kw[free], program.max_kw[free])
+    values, dual = value @ x, np.zeros(len(priced))
+    dual[capped] += z[equations : equations + len(capped)]
+    dual[floored] -= z[equations + len(capped) :][: len(floored)]
+    dual[np.minimum(program.upper - values, values - program.lower) > 1e-5 * unit_kw] = 0.0
+    return Optimum(fixed_kw, values, np.clip(dual, program.price_below, program.price_above), z[:equations])
 
 
 def _variables(*sizes: int) -> list[sparse.csr_matrix]:
     """For each group of variables, the matrix that picks it out of the whole vector."""
     identity, ends = sparse.identity(sum(sizes), format="csr"), np.cumsum(sizes)
     return [identity[end - size : end] for size, end in zip(sizes, ends, strict=True)]
-
-
-def _marginal_utility(offers: Offers, free: np.ndarray) -> tuple[Floats, Floats]:
-    """Marginal utility is ``marginal − curvature · kW``. A step keeps its narrow ramp, which settles ties."""
-    linear = np.isin(offers.shape[free], (RAMP, STEP))
-    curvature = np.divide(1.0, offers.slope[free], out=np.zeros(len(free)), where=linear)
-    return curvature, np.where(linear, offers.edge[free] + curvature * offers.anchor_kw[free], 0.0)
-
-
-def _network_rows(work: Workspace, unit: Floats, value: sparse.csr_matrix) -> tuple[sparse.csr_matrix, ...]:
-    """Flow into a node less the flows out; and a node's drop less its parent's and its branch's."""
-    parent, count = work.nodes.parent, len(work.nodes.parent)
-    to_parent = sparse.csr_matrix((np.ones(count - 1), (np.arange(1, count), parent[1:])), (count, count))
-    difference = sparse.identity(count) - to_parent
-    drop, flow = sparse.diags(unit[:count]) @ value[:count], value[count:]
-    fall = difference @ drop - sparse.diags(work.nodes.resistance) @ flow
-    return difference.T @ flow, sparse.diags(1 / unit[:count]) @ fall
-
-
-def _settings() -> clarabel.DefaultSettings:
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.max_threads = 1
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
-    return settings

@@ -133,7 +133,7 @@ def _allocate(bundle: Any, length: int, **given: np.ndarray) -> Any:
     arrays = []
     for name, declared in bundle.__annotations__.items():
         values = given[name] if name in given else np.zeros(length)
-        array = np.zeros(values.size + _SPACING, _DTYPES[declared])[: values.size].reshape(values.shape)
+        array: np.ndarray = np.zeros(values.size + _SPACING, _DTYPES[declared])[: values.size].reshape(values.shape)
         array[:] = values
         arrays.append(array)
     return bundle(*arrays)

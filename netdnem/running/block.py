@@ -11,7 +11,7 @@ from netdnem.community.tariff import nem_cost
 from netdnem.mechanisms import PASSIVE, STANDALONE, Mechanism
 from netdnem.running.behaviour import best_use, partly_responding
 from netdnem.running.demand import Demand, demand_in, own_curves
-from netdnem.running.grid import Flows, RadialGrid
+from netdnem.running.grid import Flows, Loads, RadialGrid
 from netdnem.running.pricing import Cleared, Prices, announce, bus_of_owner, pose, solve
 from netdnem.scenario import Setup
 from netdnem.settlement import find_rule
@@ -48,14 +48,12 @@ def solve_block(setup: Setup, grid: RadialGrid | None, rows: slice, charge: Char
     alone = demand_in(setup, rows, alone=True, own=own)
     demand = alone if mechanism.own_meters or not len(setup.shares) else demand_in(setup, rows, own=own)
 
-    passive_kw = None
-    if (roster.responsive < 1).any() or (grid and roster.kvar_per_kw.any()):
-        passive_kw = solve(pose(setup, PASSIVE, alone, rows)).solution.kw
-    given = grid.given_loads(_reactive_kvar(setup, rows, alone, passive_kw), rows) if grid else None
+    given = given_loads(setup, grid, rows, alone) if grid else None
+    passive_kw = _passive_kw(setup, rows, alone) if (roster.responsive < 1).any() else None
 
     def respond(to: Mechanism, curves: Demand, stored_kwh: Floats | None) -> tuple[Cleared, Floats]:
         cleared = solve(pose(setup, to, curves, rows, stored_kwh), grid if to.sees_feeder else None, given)
-        if passive_kw is None or not (roster.responsive < 1).any():
+        if passive_kw is None:
             return cleared, cleared.solution.kw
         return cleared, partly_responding(cleared.solution.kw, passive_kw, curves, roster.responsive)
 
@@ -77,7 +75,7 @@ def solve_block(setup: Setup, grid: RadialGrid | None, rows: slice, charge: Char
         announced_cost=period_means(announced_cost, netted),
         community_price=period_means(prices.community, netted),
         rates=rates,
-        meter_kw=meter_reading(netted_kw, period_means(sum(np.abs(part.sum(axis=1)) for part in accounts[:3]), netted)),
+        meter_kw=meter_reading(netted_kw, period_means(accounts.gross_kw, netted)),
         import_limit_kw=period_means(roster.import_limit_kw.block(rows), netted),
         export_limit_kw=period_means(roster.export_limit_kw.block(rows), netted),
     )
@@ -133,9 +131,15 @@ def _by_member(setup: Setup, by_owner: Floats) -> Floats:
     return by_owner[:, :members] + by_owner[:, members:] @ setup.shares[setup.central]
 
 
-def _reactive_kvar(setup: Setup, rows: slice, alone: Demand, passive_kw: Floats | None) -> Floats:
-    """By connection. It is given, so a power factor applies to what the member would consume at the buy rate."""
+def _passive_kw(setup: Setup, rows: slice, alone: Demand) -> Floats:
+    return solve(pose(setup, PASSIVE, alone, rows)).solution.kw
+
+
+def given_loads(setup: Setup, grid: RadialGrid, rows: slice, alone: Demand | None = None) -> Loads:
+    """Reactive power is given, so a power factor applies to what the member would consume at the buy rate."""
     q_kvar = setup.roster.q_kvar.block(rows)
-    if passive_kw is not None and setup.roster.kvar_per_kw.any():
-        q_kvar = q_kvar + setup.roster.kvar_per_kw * accounts_of(alone.curves, passive_kw, alone.owners).load_kw
-    return np.pad(q_kvar, [(0, 0), (0, len(setup.central))])
+    if setup.roster.kvar_per_kw.any():
+        alone = alone or demand_in(setup, rows, alone=True)
+        passive = accounts_of(alone.curves, _passive_kw(setup, rows, alone), alone.owners)
+        q_kvar = q_kvar + setup.roster.kvar_per_kw * passive.load_kw
+    return grid.given_loads(np.pad(q_kvar, [(0, 0), (0, len(setup.central))]), rows)

@@ -93,7 +93,7 @@ def _stakes(setup: Setup, alone: bool) -> tuple[_Stakes, _Stakes]:
     else:
         stakes = _Stakes(np.arange(len(connection)), connection, connection, np.ones(len(connection)))
     is_plant = stakes.asset < len(setup.shared_pv)
-    return _Stakes(*(field[is_plant] for field in stakes)), _Stakes(*(field[~is_plant] for field in stakes))
+    return _Stakes._make(field[is_plant] for field in stakes), _Stakes._make(field[~is_plant] for field in stakes)
 
 
 def _batteries(

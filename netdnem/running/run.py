@@ -62,6 +62,10 @@ def run(
     setup = setup_of(scenario)
     times = setup.timeline.times
     grid = RadialGrid(setup.site) if setup.site else None
+    if setup.batteries and setup.market.battery_policy == "foresight":
+        from netdnem.running.foresight import with_schedule  # loads the general solver
+
+        setup = with_schedule(setup, grid, blocks_of(setup, grid))
     check, tabulator = CrossCheck(grid, cross_check), Tabulator(setup, grid)
     statements = Statements(setup, tabulator.periods)
 
