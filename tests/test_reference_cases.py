@@ -6,7 +6,17 @@ import netdnem
 from tests.reference.check import differences
 from tests.shared_data import REFERENCE, public_data
 
-CASES = ["ieee13-four-scenarios", "lv-both-limits", "lv-thermal-envelopes", "lv-curtailment"]
+CASES = [
+    "ieee13-four-scenarios",
+    "lv-both-limits",
+    "lv-thermal-envelopes",
+    "lv-curtailment",
+    "three-prosumers",
+    "standalone",
+    "dnem-member-envelopes",
+    "community-envelope",
+    "dnem-battery",
+]
 
 
 def checked(case, out):

@@ -10,6 +10,7 @@ import pandas as pd
 
 from feeders.errors import InputError, raise_if_any
 from feeders.feeder import Feeder
+from netdnem.community.assets import Battery, SharedPV
 from netdnem.community.members import Members
 from netdnem.community.tariff import Tariff
 from netdnem.inputs import limits
@@ -26,6 +27,7 @@ from netdnem.inputs.text import check_readable, survey_text
 from netdnem.inputs.time_of_use import rates_by_period
 from netdnem.inputs.units import POWER, PRICE
 from netdnem.inputs.validation import validated
+from netdnem.market import Market
 from netdnem.scenario import Scenario
 
 # The columns of each table in [members], by its key.
@@ -33,11 +35,15 @@ _TABLES: dict[str, dict[str, type]] = {
     "table": {
         **dict.fromkeys(["member", "bus", "phase"], str),
         **dict.fromkeys(["q_kvar", "power_factor", "import_limit_kw", "export_limit_kw", "elasticity"], float),
+        "responsive": float,
         "curtailable": bool,
     },
     "devices": {"member": str, "utility": str, **dict.fromkeys(["alpha", "beta", "min_kw", "max_kw"], float)},
+    "bids": {"member": str, "price": float, "kw": float},
 }
 _RATES = ("buy", "sell")
+# Like prices, these may cover more than the run.
+_CONDITIONS = ("q_kvar", "import_limit_kw", "export_limit_kw")
 
 
 def load_scenario(path: str | os.PathLike[str], overrides: Mapping[str, object] | None = None) -> Scenario:
@@ -61,12 +67,14 @@ def load_scenario(path: str | os.PathLike[str], overrides: Mapping[str, object] 
     feeder = _read_feeder(settings, faults)
     tables = _read_tables(settings, faults, notes)
     names = tables["table"]["member"].dropna().tolist() if "table" in tables else []
-    horizon, profiles, rates = _read_time_series(settings, names, faults, notes)
+    horizon, frames, rates = _read_time_series(settings, names, faults, notes)
+    profiles = {key: frames[key] for key in _member_files(settings, names) if key in frames}
 
     given = {key: value for key, value in settings.members if value is not None} | tables | profiles
     if not any(isinstance(value, TableFile) for value in given.values()):  # Each file has been read.
         with collecting(faults):
             members = Members(**given)
+    batteries = _batteries(settings, faults)
     raise_if_any(faults)
     assert horizon is not None
     wires = settings.feeder.model_dump(include={"v_min_pu", "v_max_pu", "background"}) if settings.feeder else {}
@@ -75,7 +83,9 @@ def load_scenario(path: str | os.PathLike[str], overrides: Mapping[str, object] 
         members,
         Tariff(rates["buy"], rates["sell"], **charges),
         feeder,
-        market=settings.market,
+        market=_market(settings, frames),
+        batteries=batteries,
+        shared_pv=_shared_pv(settings, frames),
         interval_minutes=horizon.step / MINUTE,
         notes=tuple(dict.fromkeys(notes)),
         source=_resolved(settings, horizon),
@@ -113,25 +123,44 @@ def _read_tables(settings: ScenarioFile, faults: list[str], notes: list[str]) ->
     return tables
 
 
+def _batteries(settings: ScenarioFile, faults: list[str]) -> list[Battery]:
+    batteries = []
+    for number, section in enumerate(settings.battery):
+        with collecting(faults, f"`battery.{number}`: "):
+            batteries.append(Battery(**dict(section)))
+    return batteries
+
+
+def _shared_pv(settings: ScenarioFile, frames: dict[str, pd.DataFrame]) -> list[SharedPV]:
+    return [
+        SharedPV(**dict(section) | {"pv": frames[f"shared_pv.{number}"]["pv"]})
+        for number, section in enumerate(settings.shared_pv)
+    ]
+
+
+def _market(settings: ScenarioFile, frames: dict[str, pd.DataFrame]) -> Market:
+    series = {key: frames[f"market.{key}"].iloc[:, 0] for key, _ in settings.market if f"market.{key}" in frames}
+    return Market(**dict(settings.market) | series)
+
+
 def _read_time_series(
     settings: ScenarioFile, members: list[str], faults: list[str], notes: list[str]
 ) -> tuple[Horizon | None, dict[str, pd.DataFrame], dict[str, pd.Series]]:
-    """The run's intervals, and on them the members' series and the rates. What is at fault is left out."""
-    member_files = {
-        key: (source, Wanted(POWER, key, members)) for key, source in settings.members if isinstance(source, SeriesFile)
-    }
-    files = member_files | _price_files(settings, notes)
+    """The run's intervals, and on them each file's series and the rates. What is at fault is left out."""
+    files = _member_files(settings, members) | _plant_files(settings)
+    sets_span = files.keys() - _CONDITIONS
+    files |= _envelope_files(settings) | _price_files(settings, notes)
     readings: dict[str, Readings] = {}
     for key, (source, wanted) in files.items():
         with collecting(faults):
             readings[key] = read_readings(source, wanted, settings.time.zone, notes)
-    spanning = [readings[key] for key in readings if key in member_files]
+    spanning = [readings[key] for key in readings if key in sets_span]
     # Without the files that set the span, faults in the span would be our own.
     if len(readings) < len(files) and not spanning:
         return None, {}, {}
     horizon, frames, rates = None, {}, {}
     with collecting(faults):
-        horizon = find_horizon(spanning, [readings[key] for key in readings if key not in member_files], settings.time)
+        horizon = find_horizon(spanning, [readings[key] for key in readings if key not in sets_span], settings.time)
     if horizon is None:
         return None, {}, {}
     if settings.time.interval_minutes is None and all(one.step is None for one in readings.values()):
@@ -142,7 +171,25 @@ def _read_time_series(
     for key in _RATES:
         with collecting(faults), naming(f"`tariff.{key}`", notes) as rate_notes:
             rates[key] = _rate(settings, key, frames, horizon, rate_notes)
-    return horizon, {key: frames[key] for key in member_files if key in frames}, rates
+    return horizon, frames, rates
+
+
+def _member_files(settings: ScenarioFile, members: list[str]) -> dict[str, tuple[SeriesFile, Wanted]]:
+    return {key: (file, Wanted(POWER, key, members)) for key, file in settings.members if isinstance(file, SeriesFile)}
+
+
+def _plant_files(settings: ScenarioFile) -> dict[str, tuple[SeriesFile, Wanted]]:
+    wanted = Wanted(POWER, "pv", columns=["pv"])
+    return {f"shared_pv.{number}": (plant.pv, wanted) for number, plant in enumerate(settings.shared_pv)}
+
+
+def _envelope_files(settings: ScenarioFile) -> dict[str, tuple[SeriesFile, Wanted]]:
+    """In a header, `_kw` is read as the unit."""
+    return {
+        f"market.{key}": (file, Wanted(POWER, key.removesuffix("_kw"), columns=[key.removesuffix("_kw")]))
+        for key, file in settings.market
+        if isinstance(file, SeriesFile)
+    }
 
 
 def _price_files(settings: ScenarioFile, notes: list[str]) -> dict[str, tuple[SeriesFile, Wanted]]:

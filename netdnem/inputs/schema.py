@@ -7,7 +7,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 from feeders.errors import InputError
 from netdnem.inputs.options import Section, SeriesFile, TableFile, TimeSection
 from netdnem.inputs.time_of_use import Period
-from netdnem.market import Market
+from netdnem.market import Limit, Market
 
 FORMAT_VERSION = 1
 
@@ -38,6 +38,21 @@ Rate = Annotated[
 ]
 
 
+def _kind_of_limit(value: Any) -> str:
+    if isinstance(value, bool | list):
+        raise InputError(f"A limit at the meter is a number or a file, not {value!r:.60}.")
+    return "<number>" if _kind_of_rate(value) == "<number>" else "<SeriesFile>"
+
+
+MeterLimit = Annotated[
+    Annotated[Limit, Tag("<number>")] | Annotated[SeriesFile, Tag("<SeriesFile>")], Discriminator(_kind_of_limit)
+]
+Shares = Annotated[
+    Annotated[dict[str, float], Tag("<by name>")] | Annotated[list[float], Tag("<in order>")],
+    Discriminator(lambda value: "<by name>" if isinstance(value, dict) else "<in order>"),
+]
+
+
 class FeederSection(Section):
     source: TableFile
     buses: TableFile | None = None
@@ -58,6 +73,43 @@ class MembersSection(Section):
     pv: SeriesFile | None = None
     elasticity: float | None = None
     reference_price: float | None = None
+    bids: TableFile | None = None
+    responsive: float | None = None
+    readings: SeriesFile | None = None
+    q_kvar: SeriesFile | None = None
+    import_limit_kw: SeriesFile | None = None
+    export_limit_kw: SeriesFile | None = None
+
+
+class BatterySection(Section):
+    """The arguments of ``Battery``."""
+
+    capacity_kwh: float
+    charge_kw: float
+    discharge_kw: float
+    salvage_value: float
+    initial_kwh: float = 0.0
+    charge_efficiency: float = 1.0
+    discharge_efficiency: float = 1.0
+    bus: str | None = None
+    shares: Shares | None = None
+    member: str | None = None
+
+
+class SharedPVSection(Section):
+    """The arguments of ``SharedPV``."""
+
+    pv: SeriesFile
+    bus: str | None = None
+    shares: Shares | None = None
+    curtailable: bool = False
+
+
+class MarketSection(Market):
+    """A ``Market`` whose envelope may still be a file."""
+
+    import_limit_kw: MeterLimit | None = None
+    export_limit_kw: MeterLimit | None = None
 
 
 class TariffSection(Section):
@@ -80,7 +132,9 @@ class ScenarioFile(Section):
     feeder: FeederSection | None = None
     members: MembersSection
     tariff: TariffSection
-    market: Market = Market()
+    market: MarketSection = MarketSection()
+    battery: list[BatterySection] = []
+    shared_pv: list[SharedPVSection] = []
 
     @model_validator(mode="before")
     @classmethod

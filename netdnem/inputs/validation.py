@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 
@@ -16,7 +16,21 @@ def validated(model: type[Model], keys: object, folder: Path = Path()) -> Model:
     try:
         return model.model_validate(keys, context={"folder": folder})
     except ValidationError as error:
-        raise InputError(*(_fault(model, detail) for detail in error.errors())) from None
+        raise InputError(*(_fault(model, detail) for detail in _one_a_key(error.errors()))) from None
+
+
+def _one_a_key(details: Sequence[Any]) -> list[Any]:
+    """pydantic reports each alternative of a plain union apart, under a name such as ``literal['hour']``."""
+    merged: dict[tuple, Any] = {}
+    for detail in details:
+        key = detail["loc"]
+        if key and str(key[-1]).startswith(("literal[", "constrained-")):
+            key = key[:-1]
+        if key in merged:
+            merged[key]["msg"] += ", or " + detail["msg"].removeprefix("Input should be ")
+        else:
+            merged[key] = {**detail, "loc": key}
+    return list(merged.values())
 
 
 def _fault(model: type[BaseModel], detail: Any) -> str:
@@ -31,6 +45,10 @@ def _fault(model: type[BaseModel], detail: Any) -> str:
         case "value_error":
             cause = str(detail["ctx"]["error"]).removesuffix(".")
             return (f"`{key}`: " if key else "") + cause + ("" if cause.endswith("?") else ".")
+        case "list_type" if len(path) == 1:
+            return f"`{key}` is a list: head each entry with [[{key}]], in double brackets."
+        case "list_type" if path[-1] == "shares":
+            return f"`{key}` must be a table such as {{ a = 0.6, b = 0.4 }}, or a list in the order of the members."
         case "model_type":
             return f"`{key}` must be a table of keys, not {detail['input']!r:.60}."
     return f"`{key}` is {detail['input']!r:.60}, but {detail['msg'].removeprefix('Input ')}."
@@ -44,7 +62,7 @@ def _hint(root: type[BaseModel], location: Sequence[str | int]) -> str:
         models = tagged or [model for field in fields for model in _models_in(field.annotation)] or models
     for section, field in root.model_fields.items():
         if any(location[-1] in model.model_fields for model in _models_in(field.annotation)):
-            return f" It belongs in [{section}]."
+            return f" It belongs in [{f'[{section}]' if get_origin(field.annotation) is list else section}]."
     return suggestion(location[-1], [key for model in models for key in model.model_fields])
 
 
