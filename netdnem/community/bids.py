@@ -32,8 +32,8 @@ def bid_curves(owner: int, price: Floats, kw: Floats) -> list[Curves]:
     curves = [pieces(np.array([owner]), RAMP, price=0.0, min_kw=kw[:, -1:], max_kw=kw[:, -1:])]
     for shape, sizes in ((RAMP, sloped), (STEP, sheer)):
         used = sizes.any(axis=0)
-        values = {"price": price[:, 1:][:, used], "slope": slope[:, used], "max_kw": sizes[:, used]}
-        curves.append(pieces(np.full(used.sum(), owner), shape, min_kw=0.0, **values))
+        owners, upper_price = np.full(used.sum(), owner), price[:, 1:][:, used]
+        curves.append(pieces(owners, shape, price=upper_price, slope=slope[:, used], min_kw=0.0, max_kw=sizes[:, used]))
     return curves
 
 

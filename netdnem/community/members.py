@@ -192,7 +192,8 @@ def _check_demand(members: Members, roster: Roster, faults: list[str]) -> None:
         faults.append("Members need `load` with an `elasticity`, or `devices`, or `bids`.")
         return
     everyone = np.arange(len(roster.names))
-    heard = [roster.load.positions, *(part.owner for part in roster.devices), [one.owner for one in roster.respondents]]
+    answering = np.array([one.owner for one in roster.respondents], dtype=int)
+    heard = [roster.load.positions, *(part.owner for part in roster.devices), answering]
     silent = np.setdiff1d(everyone, np.concatenate(heard))
     generators = np.intersect1d(silent, roster.pv.positions) if members.load is None else everyone[:0]
     if len(generators):

@@ -23,6 +23,7 @@ _TIME = re.compile(
 _END = re.compile(r".*(end|ending)(time|date|datetime)?(utc|local)?|to")
 _MEMBER = re.compile(r"(member|customer|household|meter|home|site)(id|name)?|id|name|nmi")
 _CATEGORY = re.compile(r"(consumption)?category|channel|type")
+_ROLES = ("buy", "sell", "load", "pv", "importlimit", "exportlimit")
 _VALUE = re.compile(r"value|power|energy|price|rate|")
 
 
@@ -170,7 +171,7 @@ def _value_column(sheet: Sheet, source: SeriesFile, free: list[int], wanted: Wan
         return _stated(sheet, "column", source.column)
     names = {position: _name_of(sheet.header[position], wanted.quantity) for position in free}
     # A column that is plainly meant for another role is never taken for this one.
-    free = [at for at in free if names[at] == wanted.role or names[at] not in ("buy", "sell", "load", "pv")]
+    free = [at for at in free if names[at] == wanted.role or names[at] not in _ROLES]
     numeric = [position for position in free if any(looks_numeric(row[position]) for row in sheet.sample)]
     with_unit = [position for position in numeric if split_unit(sheet.header[position], wanted.quantity)[1]]
     for candidates in (

@@ -184,9 +184,9 @@ def _plant_files(settings: ScenarioFile) -> dict[str, tuple[SeriesFile, Wanted]]
 
 
 def _envelope_files(settings: ScenarioFile) -> dict[str, tuple[SeriesFile, Wanted]]:
-    """In a header, `_kw` is read as the unit."""
+    """A role is spelt as a header is after folding: without its unit or separators."""
     return {
-        f"market.{key}": (file, Wanted(POWER, key.removesuffix("_kw"), columns=[key.removesuffix("_kw")]))
+        f"market.{key}": (file, Wanted(POWER, key.removesuffix("_kw").replace("_", ""), columns=[key]))
         for key, file in settings.market
         if isinstance(file, SeriesFile)
     }

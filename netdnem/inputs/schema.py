@@ -133,8 +133,8 @@ class ScenarioFile(Section):
     members: MembersSection
     tariff: TariffSection
     market: MarketSection = MarketSection()
-    battery: list[BatterySection] = []
-    shared_pv: list[SharedPVSection] = []
+    battery: list[BatterySection] = Field(default_factory=list)
+    shared_pv: list[SharedPVSection] = Field(default_factory=list)
 
     @model_validator(mode="before")
     @classmethod

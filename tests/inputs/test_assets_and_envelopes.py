@@ -98,3 +98,9 @@ def test_readings(path):
 def test_bad_input(path, key, value, message):
     with pytest.raises(netdnem.InputError, match=message):
         netdnem.load_scenario(path, {key: value})
+
+
+def test_an_export_column_is_never_taken_for_the_import_limit(path):
+    pd.DataFrame({"export_limit_kw": [1, 2]}, hours(2, name="time")).to_csv(path.with_name("envelope.csv"))
+    with pytest.raises(netdnem.InputError, match="no single column"):
+        netdnem.load_scenario(path)
