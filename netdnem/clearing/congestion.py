@@ -2,6 +2,7 @@
 
 from feeders.compiled import spliced
 from netdnem.clearing.interior import follow_central_path
+from netdnem.clearing.one_limit import meet_worst_limit
 from netdnem.clearing.optimality import TOLERANCE, rows_are_content
 from netdnem.clearing.pivoting import pivot
 from netdnem.clearing.problem import STEP_WIDTH
@@ -25,8 +26,14 @@ def find_duals(work: Workspace, gross_kw: float, price_scale: float) -> bool:
     count_flexible(work.offers, nodes)
     for row in range(len(rows.watched)):
         rows.watched[row] = 0
+    watch_broken(nodes, rows, tolerance_kw)
+    meet_worst_limit(work, tolerance_kw, STEP_WIDTH * price_scale)
     central_paths = 0
     for attempt in range(MAX_ROUNDS):
+        if rows_are_content(rows, tolerance_kw):
+            return True
+        if central_paths == MAX_CENTRAL_PATHS:
+            break
         watch_broken(nodes, rows, tolerance_kw)
         length = trace_spine(work)
         pieces = add_pieces(work, price_scale, attempt == 0)
@@ -36,8 +43,4 @@ def find_duals(work: Workspace, gross_kw: float, price_scale: float) -> bool:
             central_paths += 1
         expand(work, pieces, used, tolerance_kw, STEP_WIDTH * price_scale)
         measure(nodes, rows)
-        if rows_are_content(rows, tolerance_kw):
-            return True
-        if central_paths == MAX_CENTRAL_PATHS:
-            break
     return False

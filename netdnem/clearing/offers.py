@@ -90,7 +90,7 @@ def sum_by_node(offers: Offers, nodes: Nodes) -> float:
     return gross_kw
 
 
-@inner
+@unordered
 def confine(offers: Offers, first: int, last: int, low_price: float, high_price: float) -> None:
     """Make a run of owners' pieces deaf to prices outside a range, by narrowing their bounds."""
     for place in range(first, last):

@@ -102,6 +102,7 @@ class Variables(NamedTuple):
 
 class Workspace(NamedTuple):
     offers: Offers
+    weighted: Offers  # see `one_limit`
     nodes: Nodes
     rows: Rows
     spine: Spine
@@ -119,6 +120,7 @@ def workspace_for(problem: Problem) -> Workspace:
     parent, resistance = problem.network
     count = len(parent)
     return Workspace(
+        _offers(problem),
         _offers(problem),
         _allocate(Nodes, count, parent=parent.clip(0), resistance=resistance),
         _rows(problem),
