@@ -16,20 +16,29 @@ if TYPE_CHECKING:
     from netdnem.results.result import Result, load_result
     from netdnem.running.run import run
     from netdnem.scenario import Scenario
+    from netdnem.studies.audit import Audit, audit
+    from netdnem.studies.compare import Comparison, compare
+    from netdnem.studies.price_curve import PriceCurve, price_curve
 
 __all__ = [
+    "Audit",
     "Battery",
+    "Comparison",
     "InputError",
     "Market",
     "Members",
+    "PriceCurve",
     "Result",
     "Scenario",
     "SharedPV",
     "Tariff",
     "__version__",
+    "audit",
+    "compare",
     "load_feeder",
     "load_result",
     "load_scenario",
+    "price_curve",
     "run",
 ]
 
@@ -45,6 +54,9 @@ _HOMES = {
     "netdnem.results.result": ["Result", "load_result"],
     "netdnem.running.run": ["run"],
     "netdnem.scenario": ["Scenario"],
+    "netdnem.studies.audit": ["Audit", "audit"],
+    "netdnem.studies.compare": ["Comparison", "compare"],
+    "netdnem.studies.price_curve": ["PriceCurve", "price_curve"],
 }
 
 

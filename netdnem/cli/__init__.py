@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from feeders.errors import InputError
-from netdnem.cli import demo, feeder, init, run
+from netdnem.cli import compare, demo, feeder, init, run
 from netdnem.cli.terminal import complain, talking
 from netdnem.version import __version__
 
@@ -26,6 +26,7 @@ _app = typer.Typer(
 _app.command()(demo.demo)
 _app.command()(init.init)
 _app.command()(run.run)
+_app.command()(compare.compare)
 _app.command()(feeder.feeder)
 
 

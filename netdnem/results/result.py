@@ -1,16 +1,26 @@
 """Results: named tables and a summary."""
 
 from collections.abc import Mapping
+from importlib import import_module
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from feeders.errors import InputError, suggestion
+from feeders.errors import suggestion
 from netdnem.results.folder import PathLike, replacing
 from netdnem.results.saved import open_folder, stamped, write_summary, write_tables
 from netdnem.results.table_files import Format
+
+_KINDS: dict[str, type["Tables"]] = {}
+
+# Kinds whose class is imported when one is opened. Any other opens as plain `Tables`.
+_DEFINED_IN = {
+    "audit": "netdnem.studies.audit",
+    "compare": "netdnem.studies.compare",
+    "price-curve": "netdnem.studies.price_curve",
+}
 
 
 class Tables:
@@ -23,7 +33,10 @@ class Tables:
         Headline figures, warnings and settings, as ``summary.json`` holds them.
     """
 
-    _kind: ClassVar[str]
+    _kind: ClassVar[str] = "tables"
+
+    def __init_subclass__(cls) -> None:
+        _KINDS.setdefault(cls._kind, cls)
 
     def __init__(self, tables: Mapping[str, pd.DataFrame], summary: Mapping[str, Any]) -> None:
         self.tables, self.summary = tables, stamped(self._kind, summary)
@@ -50,7 +63,7 @@ class Tables:
 
         Earlier results in ``folder`` stay whole until the new ones are complete. Other files are never touched.
         """
-        with replacing(folder, self._kind) as staging:
+        with replacing(folder, self.summary["kind"]) as staging:
             write_summary(staging, self.summary, write_tables(staging, self.tables, format))
             if report:
                 self._write_report(staging)
@@ -96,9 +109,9 @@ class Result(Tables):
         return pd.DataFrame(np.full(self.prices.shape, values), self.prices.index, self.prices.columns)
 
 
-def load_result(folder: PathLike) -> Result:
-    """Open a folder that `Result.save` or ``netdnem run`` wrote. Each table is read when it is first used."""
+def load_result(folder: PathLike) -> Tables:
+    """Open a saved result of any kind: a run, a comparison, an audit. Each table is read when it is first used."""
     tables, summary = open_folder(folder)
-    if summary["kind"] != Result._kind:
-        raise InputError(f"'{folder}' holds the result of `netdnem {summary['kind']}`, not of a run.")
-    return Result(tables, summary)
+    if module := _DEFINED_IN.get(summary["kind"]):
+        import_module(module)
+    return _KINDS.get(summary["kind"], Tables)(tables, summary)

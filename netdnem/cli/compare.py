@@ -1,0 +1,69 @@
+"""``netdnem compare``."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from netdnem.cli.progress import working
+from netdnem.cli.run import Format, _overrides
+from netdnem.cli.terminal import show_files, show_table, show_warnings
+
+# By column of the comparison: its heading, and the decimals shown.
+_FIGURES = {
+    "welfare": ("Welfare", 2),
+    "gain": ("Gain over alone", 2),
+    "gain_per_pv_owner": ("  a PV owner", 2),
+    "gain_per_other_member": ("  another member", 2),
+    "members_worse_off": ("Members worse off", 0),
+    "payments": ("Bills", 2),
+    "export_kwh": ("Reverse flow, kWh", 1),
+    "peak_import_kw": ("Peak import, kW", 1),
+    "peak_export_kw": ("Peak export, kW", 1),
+    "curtailed_kwh": ("Curtailed, kWh", 1),
+    "loss_kwh": ("Losses, kWh", 1),
+    "violation_hours": ("AC violations, h", 2),
+    "outside_band_pu": ("Outside band, pu", 4),
+    "loading_max_percent": ("Top loading, %", 1),
+    "profit_neutrality": ("Profit neutrality", 0),
+    "equal_treatment": ("Equal treatment", 0),
+    "monotonicity": ("Monotonicity", 0),
+    "cost_causation": ("Cost causation", 0),
+    "individual_rationality": ("Individual rationality", 0),
+}
+
+
+def compare(
+    scenario: Annotated[Path, typer.Argument(metavar="SCENARIO", help="The scenario's TOML file.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
+    mechanisms: Annotated[
+        list[str] | None,
+        typer.Option("--mechanism", metavar="NAME", help="Repeatable. By default, all that apply."),
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in tariff.sell=0.05. Repeatable."),
+    ] = None,
+    file_format: Annotated[Format, typer.Option("--format", help="The tables' file format.")] = Format.csv,
+) -> None:
+    """Run a scenario under each mechanism, and set them side by side."""
+    with working("Reading the scenario"):
+        import netdnem
+
+        loaded = netdnem.load_scenario(scenario, _overrides(settings or []))
+    with working("Solving intervals") as progress:
+        comparison = netdnem.compare(loaded, mechanisms or None, progress=progress)
+    comparison.save(out, format=file_format.value)
+    table = comparison.table.dropna(axis="columns", how="all")
+    rows = [
+        [heading, *(_cell(value, decimals) for value in table[column])]
+        for column, (heading, decimals) in _FIGURES.items()
+        if column in table
+    ]
+    show_table("Mechanisms side by side", ["", *table.index], rows)
+    show_warnings("Warnings", comparison.warnings)
+    show_files(out, report=False)
+
+
+def _cell(value: Any, decimals: int) -> str:
+    return value if isinstance(value, str) else f"{value:z,.{decimals}f}"
