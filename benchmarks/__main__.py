@@ -6,7 +6,7 @@ from importlib import import_module
 
 from benchmarks.timing import HEADER, row
 
-NAMES = ["clearing", "whole_run"]
+NAMES = ["clearing", "ac_check", "ac_pricing", "whole_run", "scale"]
 
 if __name__ == "__main__":
     # One thread against one. These are read when numpy and numba load.
@@ -16,4 +16,4 @@ if __name__ == "__main__":
     print(HEADER)
     for name in sys.argv[1:] or NAMES:
         for line in import_module(f"benchmarks.{name}").lines():
-            print(row(line), flush=True)
+            print(line if isinstance(line, str) else row(line), flush=True)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feeders.arrays import Bools, Floats
+from feeders.arrays import Bools, Complexes, Floats
 from feeders.compiled import inner, kernel
 from feeders.feeder import Feeder
 from feeders.tree import Tree, flow_inputs
@@ -28,6 +28,13 @@ class AcFlow(NamedTuple):
     slack_kw: Floats
     slack_kvar: Floats
     converged: Bools
+
+
+class Phasors(NamedTuple):
+    """Intervals × buses."""
+
+    voltage: Complexes
+    current: Complexes  # in the series impedance that feeds the bus
 
 
 class Block(NamedTuple):
@@ -55,6 +62,15 @@ def ac_flow(feeder: Feeder, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats) ->
         Total consumption, at constant power.
     v_slack_pu : ndarray, intervals
     """
+    return _solved(feeder, p_kw, q_kvar, v_slack_pu, 0)[0]
+
+
+def ac_phasors(feeder: Feeder, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats) -> tuple[AcFlow, Phasors]:
+    """As `ac_flow`, with the complex voltages and currents."""
+    return _solved(feeder, p_kw, q_kvar, v_slack_pu, len(p_kw))
+
+
+def _solved(feeder: Feeder, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats, kept: int) -> tuple[AcFlow, Phasors]:
     p_kw, q_kvar, v_slack_pu = flow_inputs(feeder.tree, p_kw, q_kvar, v_slack_pu)
     intervals, buses = p_kw.shape
     flow = AcFlow(
@@ -66,14 +82,19 @@ def ac_flow(feeder: Feeder, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats) ->
         converged=np.empty(intervals, dtype=np.bool_),
     )
     block = Block(*np.empty((6, buses, LANES)), *np.empty((3, LANES)))
-    _solve_blocks(feeder.tree, p_kw, q_kvar, v_slack_pu, block, flow)
+    phasors = Phasors(*np.empty((2, kept, buses), dtype=complex))
+    _solve_blocks(feeder.tree, p_kw, q_kvar, v_slack_pu, block, flow, phasors)
     for values in flow[:-1]:
         values[~flow.converged] = np.nan
-    return flow
+    for part in phasors:
+        part[~flow.converged[:kept]] = 1.0  # any finite stand-in
+    return flow, phasors
 
 
 @kernel("the AC power flow")
-def _solve_blocks(tree: Tree, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats, block: Block, flow: AcFlow) -> None:
+def _solve_blocks(
+    tree: Tree, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats, block: Block, flow: AcFlow, phasors: Phasors
+) -> None:
     for first in range(0, len(v_slack_pu), LANES):
         used = min(LANES, len(v_slack_pu) - first)
         _fill_lanes(p_kw, q_kvar, v_slack_pu, first, used, block)
@@ -86,6 +107,10 @@ def _solve_blocks(tree: Tree, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats, 
             _sweep_voltages(tree, block)
         _measure(tree, block)
         _empty_lanes(block, first, used, flow)
+        for lane in range(used if len(phasors.voltage) else 0):
+            for bus in range(len(block.p)):
+                phasors.voltage[first + lane, bus] = complex(block.v_re[bus, lane], block.v_im[bus, lane])
+                phasors.current[first + lane, bus] = complex(block.i_re[bus, lane], block.i_im[bus, lane])
 
 
 @inner

@@ -19,7 +19,7 @@ class Market(BaseModel):
     mechanism
         How prices are set. By default ``network`` with a feeder, and ``dnem`` without.
     grid_model
-        The power-flow equations that prices respect.
+        The power-flow equations that ``network`` prices respect. Under ``ac`` the meter also reads members' losses.
     settlement
         How the meter's bill is shared. By default, the mechanism's own rule.
     import_limit_kw, export_limit_kw
@@ -38,7 +38,7 @@ class Market(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, arbitrary_types_allowed=True)
 
     mechanism: str | None = None
-    grid_model: Literal["linear"] = "linear"
+    grid_model: Literal["linear", "ac"] = "linear"
     settlement: str | None = None
     import_limit_kw: Limit | pd.Series | None = None
     export_limit_kw: Limit | pd.Series | None = None

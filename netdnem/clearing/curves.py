@@ -10,8 +10,8 @@ from feeders.arrays import Floats, Ints
 
 # Shapes. Each is clipped to [min_kw, max_kw].
 RAMP = 0  # slope · (price − p)
-HYPERBOLA = 1  # price / p
-STEP = 2  # min_kw above `price` and max_kw below it
+HYPERBOLA = 1  # price / (p + slope)
+STEP = 2  # min_kw above `price − slope · kW` and max_kw below it; `slope` is 0 for both of these unless `tilted`
 
 # Roles, for the accounts.
 LOAD = 0
@@ -58,6 +58,14 @@ def pieces(
 
     values = (rows(price), rows(slope), rows(min_kw), rows(max_kw))
     return Curves(np.asarray(owner, dtype=np.int64), labels(shape), labels(role), labels(rank), *values)
+
+
+def tilted(curves: Curves, surcharge: Floats, damping: Floats, around_kw: Floats) -> Curves:
+    """Curves that answer ``p`` as these answer ``p + surcharge``, and whose steps also lean towards ``around_kw``."""
+    is_step, is_hyperbola = curves.shape == STEP, curves.shape == HYPERBOLA
+    price = curves.price - surcharge * ~is_hyperbola + damping * around_kw * is_step
+    slope = np.where(is_hyperbola, surcharge, np.where(is_step, damping, curves.slope))
+    return curves._replace(price=np.ascontiguousarray(price), slope=np.ascontiguousarray(slope))
 
 
 def join(parts: Sequence[Curves]) -> Curves:

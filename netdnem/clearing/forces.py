@@ -19,9 +19,9 @@ def find_forces(work: Workspace, length: int, pieces: int, used: int) -> None:
         if v >= 0:
             # The tangent, steepened to a secant where it would overshoot the demand at the present price.
             kw = offers.min_kw[i] + variables.x[v]
-            marginal = offers.edge[i] / kw
-            variables.curvature[v] = max(marginal, -spine.signal[variables.slot[v]] * (variables.x[v] > 0)) / kw
-            variables.offset[v] = marginal + variables.curvature[v] * variables.x[v]
+            marginal, price = offers.edge[i] / kw, offers.slope[i] - spine.signal[variables.slot[v]]
+            variables.curvature[v] = max(marginal, price * (variables.x[v] > 0)) / kw
+            variables.offset[v] = marginal - offers.slope[i] + variables.curvature[v] * variables.x[v]
     for v in range(used):
         pull = variables.gain[v] * spine.signal[variables.slot[v]]
         variables.force[v] = variables.offset[v] - variables.curvature[v] * variables.x[v] + pull

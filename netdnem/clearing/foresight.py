@@ -53,6 +53,7 @@ def _intervals_apart(problem: Problem) -> Program:
     program = Program(
         flat(curves.shape == HYPERBOLA),
         flat(curves.price),
+        np.zeros(len(slope)),
         np.divide(1.0, slope, out=np.zeros(len(slope)), where=flat(curves.shape == RAMP) & (slope > 0)),
         flat(curves.min_kw),
         flat(curves.max_kw),

@@ -16,11 +16,13 @@ _SOLVED = (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
 class Program(NamedTuple):
     """Maximise utility, less what rows pay for lying beyond their bounds, where ``uses @ kw = defines @ rows + rest``.
 
-    A piece's marginal utility is ``marginal − curvature · kW``, or ``marginal / kW`` for a log. Rows are in kW.
+    A piece's marginal utility is ``marginal − curvature · kW``, or ``marginal / kW`` for a log, less ``surcharge``.
+    Rows are in kW.
     """
 
     is_log: Bools
     marginal: Floats
+    surcharge: Floats
     curvature: Floats
     min_kw: Floats
     max_kw: Floats
@@ -45,12 +47,13 @@ def solve_in_place(work: Workspace, price_scale: float) -> bool:
     offers, nodes, rows = work.offers, work.nodes, work.rows
     is_log = offers.shape == HYPERBOLA
     # A step keeps its narrow ramp, which settles ties.
-    curvature = np.divide(1.0, offers.slope, out=np.zeros(len(is_log)), where=offers.slope > 0)
+    curvature = np.divide(1.0, offers.slope, out=np.zeros(len(is_log)), where=(offers.slope > 0) & ~is_log)
     marginal, unit = offers.edge + curvature * offers.anchor_kw, np.where(rows.reach > 0, rows.reach, 1.0)
     equations = tree_equations(np.append(-1, nodes.parent[1:]), nodes.resistance, unit, offers.node)
     bounds = rows.lower / unit, rows.upper / unit, rows.dual_min * unit, rows.dual_max * unit
     optimum = solve(
-        Program(is_log, marginal, curvature, offers.min_kw, offers.max_kw, *equations, *bounds), price_scale
+        Program(is_log, marginal, is_log * offers.slope, curvature, offers.min_kw, offers.max_kw, *equations, *bounds),
+        price_scale,
     )
     if optimum is None:
         return False
@@ -85,7 +88,9 @@ def solve(program: Program, price_scale: float, tolerance: float = 1e-11) -> Opt
     kw, value, above, below, log_kw = _variables(len(free), len(priced), len(charged), len(charged), len(logs))
     hessian = kw.T @ sparse.diags(program.curvature[free] * unit_kw) @ kw
     cost = program.price_above[charged] @ above - program.price_below[charged] @ below
-    cost -= np.where(program.is_log, 0, program.marginal)[free] @ kw + program.marginal[free][logs] / unit_kw @ log_kw
+    cost -= (program.marginal * ~program.is_log - program.surcharge)[free] @ kw + program.marginal[free][
+        logs
+    ] / unit_kw @ log_kw
     within = value[charged] - above + below
     blocks = [
         (program.uses[:, free] @ kw - program.defines @ value, program.rest - program.uses @ fixed_kw),

@@ -24,7 +24,7 @@ def copy(source: Floats, target: Floats) -> None:
 @inner
 def load_offers(offers: Offers, curves: Curves, t: int) -> None:
     copy(curves.price[row_for(t, len(curves.price))], offers.price)
-    copy(curves.slope[row_for(t, len(curves.slope))], offers.slope)
+    copy(curves.slope[row_for(t, len(curves.slope))], offers.given_slope)
     copy(curves.min_kw[row_for(t, len(curves.min_kw))], offers.min_kw)
     copy(curves.max_kw[row_for(t, len(curves.max_kw))], offers.max_kw)
 
@@ -32,12 +32,11 @@ def load_offers(offers: Offers, curves: Curves, t: int) -> None:
 @unordered
 def shape_steps(offers: Offers, width: float) -> None:
     """Turn each step into a ramp that falls across ``width`` and ends ``rank`` widths above the step's price."""
-    per_width = 1.0 / width
     for i in range(len(offers.kw)):
-        is_step, min_kw, slope = offers.shape[i] == STEP, offers.min_kw[i], offers.slope[i]
-        steep = (offers.max_kw[i] - min_kw) * per_width
-        offers.edge[i] = offers.price[i] + offers.rank[i] * width
-        offers.slope[i], offers.anchor_kw[i] = steep if is_step else slope, min_kw if is_step else 0.0
+        is_step, slope, size_kw = offers.shape[i] == STEP, offers.given_slope[i], offers.max_kw[i] - offers.min_kw[i]
+        steep, anchor_kw = size_kw / (width + slope * size_kw), offers.min_kw[i] if is_step else 0.0
+        offers.edge[i] = offers.price[i] + offers.rank[i] * width - slope * anchor_kw
+        offers.slope[i], offers.anchor_kw[i] = steep if is_step else slope, anchor_kw
 
 
 @inner
@@ -58,7 +57,7 @@ def taken(offers: Offers, i: int, price: float) -> tuple[float, float]:
     """A piece's best response to a price (Alahmed et al., equation 18), and the kW it gives up per unit of price."""
     if offers.shape[i] != HYPERBOLA:
         return _on_ramp(offers, i, price)
-    per_price = 1.0 / max(price, 1e-100)
+    per_price = 1.0 / max(price + offers.slope[i], 1e-100)
     wanted_kw = offers.edge[i] * per_price
     return _clipped(wanted_kw, wanted_kw * per_price, offers.min_kw[i], offers.max_kw[i])
 

@@ -19,6 +19,7 @@ ENVELOPE_UNMET = 2
 GENERAL_SOLVER = 4
 UNSOLVED = 8
 CONGESTED = 16
+AC_UNSETTLED = 32
 
 # A step is a ramp this wide, as a fraction of the price scale, so that equal offers share pro rata.
 STEP_WIDTH = 1e-7

@@ -160,8 +160,10 @@ def expand(work: Workspace, pieces: int, used: int, tolerance_kw: float, width: 
     for i in range(len(offers.kw)):
         price, v = nodes.price[offers.node[i]], offers.variable[i]
         kw = taken(offers, i, price)[0]
-        if v >= 0 and offers.shape[i] == STEP and abs(price - (offers.edge[i] - 0.5 * width)) < width:
+        if v >= 0 and offers.shape[i] == STEP:
             share = variables.x[v] / (variables.x[v] + variables.room[v])
-            kw = offers.min_kw[i] + share * (offers.max_kw[i] - offers.min_kw[i])
+            shared_kw = offers.min_kw[i] + share * (offers.max_kw[i] - offers.min_kw[i])
+            if abs(shared_kw - kw) <= 0.75 * width * offers.slope[i]:  # within a step's width of its answer
+                kw = shared_kw
         offers.kw[i] = kw
     sum_by_node(offers, nodes)

@@ -21,6 +21,7 @@ class Offers(NamedTuple):
     rank: Floats
     variable: Ints  # that stands for the piece while limits bind
     price: Floats
+    given_slope: Floats
     edge: Floats
     slope: Floats
     anchor_kw: Floats

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from netdnem.cli.progress import working
-from netdnem.cli.run import Format, _overrides
+from netdnem.cli.run import Format, parse_overrides
 from netdnem.cli.terminal import show_files, show_table, show_warnings
 
 # By column of the comparison: its heading, and the decimals shown.
@@ -50,7 +50,7 @@ def compare(
     with working("Reading the scenario"):
         import netdnem
 
-        loaded = netdnem.load_scenario(scenario, _overrides(settings or []))
+        loaded = netdnem.load_scenario(scenario, parse_overrides(settings or []))
     with working("Solving intervals") as progress:
         comparison = netdnem.compare(loaded, mechanisms or None, progress=progress)
     comparison.save(out, format=file_format.value)

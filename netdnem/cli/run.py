@@ -42,17 +42,23 @@ def run(
         import netdnem
         from netdnem.cli.outcome import show_answer, show_bills_and_warnings
 
-        loaded = netdnem.load_scenario(scenario, _overrides(settings or []))
-    with working("Solving intervals") as progress:
-        result = netdnem.run(loaded, cross_check=cross_check.value, threads=threads, progress=progress)
-    with working("Writing the results"):
-        result.save(out, format=file_format.value, report=not no_report)
+        loaded = netdnem.load_scenario(scenario, parse_overrides(settings or []))
+    with working("Solving and writing intervals") as progress:
+        result = netdnem.run(
+            loaded,
+            out=out,
+            format=file_format.value,
+            report=not no_report,
+            cross_check=cross_check.value,
+            threads=threads,
+            progress=progress,
+        )
     show_answer(result)
     show_bills_and_warnings(result)
     show_files(out, report=not no_report)
 
 
-def _overrides(settings: list[str]) -> dict[str, object]:
+def parse_overrides(settings: list[str]) -> dict[str, object]:
     from feeders.errors import raise_if_any
     from netdnem.inputs.overrides import parse_override
     from netdnem.inputs.reporting import collecting

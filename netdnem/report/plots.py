@@ -26,7 +26,7 @@ def telling_times(result: Tables) -> pd.Index:
         return intervals.index
     stresses = [intervals["meter_kw"], -intervals["meter_kw"]]
     if result.summary["grid"]:
-        spread = pd.Series(np.ptp(result.prices.to_numpy(), axis=1), intervals.index)
+        spread = intervals["price_max"] - intervals["price_min"]
         voltages = -intervals["vm_min_pu"], intervals["vm_max_pu"]
         stresses = [*voltages, spread.where(spread > 0), intervals["loading_max_percent"], *stresses]
     extremes = dict.fromkeys(stress.idxmax() for stress in stresses if stress.notna().any())
@@ -35,15 +35,15 @@ def telling_times(result: Tables) -> pd.Index:
 
 def plot_demand(result: Tables, ax: Axes, times: pd.Index | None = None) -> Axes:
     """The members' consumption at each bus of the feeder, at ``times`` or else in the most telling intervals."""
-    by_member = _at(result, result.consumption_kw, times)
-    by_bus = by_member.T.groupby(result.bills["bus"]).sum().T.reindex(columns=result.prices.columns)
+    by_member = _at(result, "consumption_kw", times)
+    by_bus = by_member.T.groupby(result.bills["bus"]).sum().T.reindex(columns=result.buses.index)
     _draw_by_bus(result, ax, by_bus, "Demand (kW)", bars=True)
     return ax
 
 
 def plot_voltage(result: Tables, ax: Axes, times: pd.Index | None = None) -> Axes:
     """The AC voltage at each bus against the band, at ``times`` or else in the most telling intervals."""
-    _draw_by_bus(result, ax, _at(result, result.vm_pu, times), "AC voltage (pu)")
+    _draw_by_bus(result, ax, _at(result, "vm_pu", times), "AC voltage (pu)")
     for name, key in (("lower limit", "v_min_pu"), ("upper limit", "v_max_pu")):
         _draw_level(ax, result.summary["scenario"][key], name)
     return ax
@@ -51,7 +51,7 @@ def plot_voltage(result: Tables, ax: Axes, times: pd.Index | None = None) -> Axe
 
 def plot_price(result: Tables, ax: Axes, times: pd.Index | None = None) -> Axes:
     """The price at each bus, at ``times`` or else in the most telling intervals, with each rate that they share."""
-    prices = _at(result, result.prices, times)
+    prices = _at(result, "prices", times)
     _draw_by_bus(result, ax, prices, "Price (currency/kWh)")
     for name in ("buy", "sell"):
         rates = result.intervals.loc[prices.index, name]
@@ -76,8 +76,8 @@ def plot_community_price(result: Tables, ax: Axes) -> Axes:
     return ax
 
 
-def _at(result: Tables, table: pd.DataFrame, times: pd.Index | None) -> pd.DataFrame:
-    return table.loc[telling_times(result) if times is None else times]
+def _at(result: Tables, name: str, times: pd.Index | None) -> pd.DataFrame:
+    return result._at(name, telling_times(result) if times is None else times)
 
 
 def _draw_by_bus(result: Tables, ax: Axes, values: pd.DataFrame, quantity: str, *, bars: bool = False) -> None:

@@ -36,7 +36,7 @@ def _draw_three_panels(result: Tables, times: pd.Index, figure: Figure) -> None:
         plot(result, ax, times).label_outer()
     figure.align_ylabels()
     handles, labels = panels[-1].get_legend_handles_labels()
-    scale = 1 if result.prices.shape[1] <= plots.MOST_NAMED_BUSES else 3
+    scale = 1 if result.summary["scenario"].get("buses", 1) <= plots.MOST_NAMED_BUSES else 3
     figure.legend(handles, labels, loc="outside upper center", ncols=4, frameon=False, fontsize=9, markerscale=scale)
 
 

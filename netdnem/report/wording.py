@@ -78,7 +78,7 @@ def bills(result: Tables, most: int) -> TextTable:
 
 def intervals(result: Tables, times: pd.Index) -> TextTable:
     """The regime in each of a few intervals."""
-    shown, prices = result.intervals.loc[times], result.prices.loc[times]
+    shown, prices = result.intervals.loc[times], result._at("prices", times)
     columns = {
         "Start": time_labels(result, times),
         "Zone": list(shown["zone"]),
@@ -149,7 +149,11 @@ def _binding(result: Tables) -> str:
 
 
 def _prices(result: Tables) -> str:
-    prices, buy, sell = result.prices.to_numpy(), result.intervals["buy"], result.intervals["sell"]
+    prices, buy, sell = (
+        result.intervals[["price_min", "price_max"]].to_numpy(),
+        result.intervals["buy"],
+        result.intervals["sell"],
+    )
     return (
         f"{_span(prices.min(), prices.max())} per kWh. The meter buys at {_span(buy.min(), buy.max())} "
         f"and sells at {_span(sell.min(), sell.max())}."

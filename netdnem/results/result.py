@@ -10,7 +10,7 @@ import pandas as pd
 
 from feeders.errors import suggestion
 from netdnem.results.folder import PathLike, replacing
-from netdnem.results.saved import open_folder, stamped, write_summary, write_tables
+from netdnem.results.saved import SavedTables, open_folder, stamped, write_summary, write_tables
 from netdnem.results.table_files import Format
 
 _KINDS: dict[str, type["Tables"]] = {}
@@ -67,6 +67,13 @@ class Tables:
             write_summary(staging, self.summary, write_tables(staging, self.tables, format))
             if report:
                 self._write_report(staging)
+
+    def _at(self, name: str, times: Any) -> pd.DataFrame:
+        """A few intervals of a table, without reading all of one that is on disk."""
+        rows = self.intervals.index.get_indexer(times)
+        if (rows < 0).any():
+            raise InputError(f"The result has no interval that starts at {np.asarray(times)[rows < 0][0]}.")
+        return self.tables.rows(name, rows) if isinstance(self.tables, SavedTables) else self.tables[name].iloc[rows]
 
     def _write_report(self, folder: Path) -> None:
         from netdnem.report import write_report  # loads matplotlib

@@ -6,6 +6,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from feeders.errors import InputError
@@ -39,6 +40,13 @@ class SavedTables(Mapping[str, pd.DataFrame]):
                 )
             self.read[name] = read_table_file(self.folder, self.layouts[name])
         return self.read[name]
+
+    def rows(self, name: str, rows: np.ndarray) -> pd.DataFrame:
+        """Some rows of a table that may be too large to hold."""
+        if name in self.read:
+            return self.read[name].iloc[rows]
+        rising, place = np.unique(rows, return_inverse=True)
+        return read_table_file(self.folder, self.layouts[name], rising).iloc[place]
 
     def __contains__(self, name: object) -> bool:
         return name in self.layouts

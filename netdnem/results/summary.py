@@ -14,6 +14,7 @@ _STATUS_MEANINGS = {
     "infeasible": "no price within the cap keeps the limits; members do what they can",
     "envelope-unmet": "a member cannot meet its own envelope, and comes as close as it can",
     "ac-diverged": "the AC power flow has no solution that we could find, so the feeder probably cannot carry the load",
+    "ac-unsettled": "the search for the AC optimum did not settle; prices were set to keep the limits instead",
     "unsolved": "neither solver found the optimum, so its prices and bills are not reliable",
 }
 
@@ -125,6 +126,8 @@ def _ac_warnings(scenario: Scenario, intervals: pd.DataFrame, grid: dict[str, An
         warnings.append(
             f"{cause} a limit in AC in {len(broken):,} of {len(intervals):,} intervals: {_worst(scenario, broken)}."
         )
+        if cause.startswith("Prices"):
+            warnings[-1] += ' Prices with `grid_model = "ac"` keep the limits in AC.'
     check = grid["cross_check"]
     if check and check["not_converged"]:
         warnings.append(
@@ -172,6 +175,10 @@ def _market_warnings(scenario: Scenario, intervals: pd.DataFrame, bills: pd.Data
         )
     if not setup.mechanism.sees_meter_envelope and any(np.isfinite(limit).any() for limit in setup.meter_limits_kw):
         warnings.append(f"The {setup.mechanism.name} mechanism does not see the community's import and export limits.")
+    if setup.market.grid_model == "ac" and not setup.mechanism.sees_feeder:
+        warnings.append(
+            f"`grid_model` has no effect under {setup.mechanism.name}, which neither sees nor bills losses."
+        )
     return warnings + (_reward_warnings(setup) if setup.settlement == "fixed-reward" else [])
 
 

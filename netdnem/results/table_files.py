@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal
 
@@ -124,10 +125,11 @@ def _time_texts(times: pd.DatetimeIndex) -> list[str | None]:
     return texts.tolist()
 
 
-def read_table_file(folder: Path, layout: dict[str, Any]) -> pd.DataFrame:
+def read_table_file(folder: Path, layout: dict[str, Any], rows: np.ndarray | None = None) -> pd.DataFrame:
+    """The whole table; or only the numbered ``rows``, in rising order, without ever holding the rest."""
     path = folder / layout["file"]
     try:
-        table = _read_csv(path, layout["types"]) if path.suffix == ".csv" else parquet.read_table(path)
+        table = _read_csv(path, layout["types"], rows) if path.suffix == ".csv" else _read_parquet(path, rows)
     except (OSError, pa.ArrowInvalid, StopIteration) as error:
         raise InputError(f"The saved table '{path}' is missing or damaged: {error}") from None
     frame = table.to_pandas()
@@ -138,20 +140,38 @@ def read_table_file(folder: Path, layout: dict[str, Any]) -> pd.DataFrame:
     return frame.set_index(layout["index"]).rename_axis(columns=layout["columns"])
 
 
-def _read_csv(path: Path, types: dict[str, str]) -> pa.Table:
+def _chosen(batches: Iterable[pa.RecordBatch], schema: pa.Schema, rows: np.ndarray | None) -> pa.Table:
+    kept, start = [], 0
+    for batch in batches:
+        kept.append(batch if rows is None else batch.take(rows[(rows >= start) & (rows < start + len(batch))] - start))
+        start += len(batch)
+        if rows is not None and start > rows.max(initial=-1):
+            break
+    return pa.Table.from_batches(kept, schema)
+
+
+def _read_parquet(path: Path, rows: np.ndarray | None) -> pa.Table:
+    with parquet.ParquetFile(path) as file:
+        groups = (batch for group in range(file.num_row_groups) for batch in file.read_row_group(group).to_batches())
+        return _chosen(groups, file.schema_arrow, rows)
+
+
+def _read_csv(path: Path, types: dict[str, str], rows: np.ndarray | None) -> pa.Table:
     with path.open(encoding="utf-8", newline="") as file:
         names = [name.removeprefix("'") for name in next(csv.reader(file))]
     # Columns are numbered, because a quoted name may hold a line break.
     places = [str(place) for place in range(len(names))]
     column_types = {place: _ARROW_TYPES[types.get(name, "number")] for place, name in zip(places, names, strict=True)}
-    table = arrow_csv.read_csv(
+    reader = arrow_csv.open_csv(
         path,
-        arrow_csv.ReadOptions(column_names=places, skip_rows_after_names=1, block_size=2**24),
+        arrow_csv.ReadOptions(column_names=places, skip_rows_after_names=1, block_size=max(2**20, 256 * len(names))),
         arrow_csv.ParseOptions(newlines_in_values=True),
         arrow_csv.ConvertOptions(
             column_types=column_types, null_values=[""], strings_can_be_null=True, quoted_strings_can_be_null=False
         ),
     )
+    with reader:
+        table = _chosen(reader, reader.schema, rows)
     columns = [
         pc.replace_substring_regex(column, "^'", "", max_replacements=1) if column.type == pa.string() else column
         for column in table.columns

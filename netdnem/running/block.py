@@ -9,6 +9,7 @@ from netdnem.clearing.accounts import Accounts, accounts_of
 from netdnem.clearing.netting import period_means
 from netdnem.community.tariff import nem_cost
 from netdnem.mechanisms import PASSIVE, STANDALONE, Mechanism
+from netdnem.running.ac_pricing import clear_in_ac
 from netdnem.running.behaviour import best_use, partly_responding
 from netdnem.running.demand import Demand, demand_in, own_curves
 from netdnem.running.grid import Flows, Loads, RadialGrid
@@ -16,6 +17,7 @@ from netdnem.running.pricing import Cleared, Prices, announce, bus_of_owner, pos
 from netdnem.scenario import Setup
 from netdnem.settlement import find_rule
 from netdnem.settlement.ledger import Ledger, meter_reading
+from netdnem.settlement.losses import with_losses
 
 
 class Charge(NamedTuple):
@@ -23,6 +25,13 @@ class Charge(NamedTuple):
 
     actual_kwh: Floats | None = None
     standalone_kwh: Floats | None = None
+
+
+class Losses(NamedTuple):
+    """What members add to the feeder's losses, where the meter reads it."""
+
+    kw: Floats
+    cost: Floats  # by member
 
 
 class Block(NamedTuple):
@@ -36,6 +45,7 @@ class Block(NamedTuple):
     planned_net_kw: Floats | None  # where members may deviate
     announced_cost: Floats
     flows: Flows | None
+    losses: Losses | None
     ledger: Ledger
     cost: Floats
     standalone_surplus: Floats
@@ -52,7 +62,11 @@ def solve_block(setup: Setup, grid: RadialGrid | None, rows: slice, charge: Char
     passive_kw = _passive_kw(setup, rows, alone) if (roster.responsive < 1).any() else None
 
     def respond(to: Mechanism, curves: Demand, stored_kwh: Floats | None) -> tuple[Cleared, Floats]:
-        cleared = solve(pose(setup, to, curves, rows, stored_kwh), grid if to.sees_feeder else None, given)
+        problem = pose(setup, to, curves, rows, stored_kwh)
+        if grid and given and to.sees_feeder and setup.market.grid_model == "ac":
+            cleared = clear_in_ac(problem, grid, given, grid.background(rows))
+        else:
+            cleared = solve(problem, grid if to.sees_feeder else None, given)
         if passive_kw is None:
             return cleared, cleared.solution.kw
         return cleared, partly_responding(cleared.solution.kw, passive_kw, curves, roster.responsive)
@@ -79,6 +93,11 @@ def solve_block(setup: Setup, grid: RadialGrid | None, rows: slice, charge: Char
         import_limit_kw=period_means(roster.import_limit_kw.block(rows), netted),
         export_limit_kw=period_means(roster.export_limit_kw.block(rows), netted),
     )
+    flows, losses = grid.flows(given, connection_kw) if grid and given else None, None
+    if flows and cleared.loss_without_members_kw is not None:
+        loss_kw = np.nan_to_num(flows.loss_kw - cleared.loss_without_members_kw)  # none where the flow diverged
+        ledger, loss_cost = with_losses(ledger, period_means(loss_kw, netted), period_means(accounts.gross_kw, netted))
+        losses = Losses(loss_kw, loss_cost)
     standalone = accounts_of(alone.curves, benchmark_kw, alone.owners)
     planned = accounts_of(demand.curves, cleared.solution.kw, demand.owners) if roster.may_deviate else None
     return Block(
@@ -89,7 +108,8 @@ def solve_block(setup: Setup, grid: RadialGrid | None, rows: slice, charge: Char
         accounts=accounts,
         planned_net_kw=_by_member(setup, planned.net_kw) if planned else None,
         announced_cost=announced_cost,
-        flows=grid.flows(given, connection_kw) if grid and given else None,
+        flows=flows,
+        losses=losses,
         ledger=ledger,
         cost=find_rule(setup.settlement)(ledger),
         standalone_surplus=standalone.utility - nem_cost(period_means(standalone.net_kw, netted), rates),

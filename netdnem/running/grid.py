@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from feeders.arrays import Bools, Floats
+from feeders.arrays import Bools, Floats, Ints
 from feeders.lindistflow import linear_flow, rating_kva, referred_resistance, voltage_scale
 from feeders.powerflow import ac_flow
+from feeders.tree import along_paths
 from netdnem.clearing.problem import Limits, Network, unlimited
+from netdnem.running.linearisation import RadialPoint
 from netdnem.scenario import Site
 
 FIRST_BUS = 1  # the solver's node 0 is the meter, so bus k is node k + 1
@@ -26,6 +28,11 @@ class Loads(NamedTuple):
     def for_each(self, intervals: int) -> "Loads":
         intervals = max(intervals, *(len(values) for values in self))
         return Loads(*(np.broadcast_to(values, (intervals, *values.shape[1:])) for values in self))
+
+    def plus(self, bus_kw: Floats) -> "Loads":
+        """With members' consumption, and a row for each interval."""
+        whole = self._replace(p_kw=np.add(bus_kw, self.p_kw, order="C")).for_each(1)
+        return Loads(*(np.require(part, requirements=["C", "W"]) for part in whole))
 
 
 class Flows(NamedTuple):
@@ -53,20 +60,34 @@ class RadialGrid:
         parent, resistance = self.feeder.tree.parent, referred_resistance(self.feeder)
         self.network = Network(np.concatenate([[-1], parent + FIRST_BUS]), np.concatenate([[0.0], resistance]))
         self.node_of_owner = site.bus_of_connection + FIRST_BUS
-        owners = np.arange(len(site.bus_of_connection))
-        self._placement = sparse.csr_matrix(
-            (np.ones(len(owners)), (site.bus_of_connection, owners)), shape=(len(self.buses), len(owners))
-        )
+        self.rating_rows = len(self.network.parent) + FIRST_BUS + self.rated
 
-    def by_bus(self, by_owner: Floats) -> Floats:
-        return (self._placement @ by_owner.T).T
+    def by_bus(self, by_connection: Floats) -> Floats:
+        return self.by_bus_of(self.site.bus_of_connection, by_connection)
+
+    def by_bus_of(self, bus: Ints, table: Floats) -> Floats:
+        """Add up the columns of a table, each at its bus."""
+        placement = sparse.csc_matrix((np.ones(len(bus)), bus, np.arange(len(bus) + 1)), (len(self.buses), len(bus)))
+        return np.ascontiguousarray((placement @ table.T).T)
+
+    def reach(self) -> Floats:
+        """Each row's effect on itself, by which its value becomes kW."""
+        return np.concatenate([along_paths(np.add, *self.network), np.ones(len(self.network.parent))])
+
+    def voltage_duals(self, dual: Floats) -> Floats:
+        return dual[:, FIRST_BUS : len(self.network.parent)] / self.scale
+
+    def point(self, given: Loads, bus_kw: Floats) -> RadialPoint:
+        return RadialPoint(self, given, bus_kw)
+
+    def background(self, rows: slice) -> Loads:
+        v_slack_pu = self.site.v_slack_pu if len(self.site.v_slack_pu) == 1 else self.site.v_slack_pu[rows]
+        return Loads(self.feeder.background_kw[np.newaxis], self.feeder.background_kvar[np.newaxis], v_slack_pu)
 
     def given_loads(self, q_kvar: Floats, rows: slice) -> Loads:
         """All that prices do not move: the background, and the members' reactive power."""
-        v_slack_pu = self.site.v_slack_pu if len(self.site.v_slack_pu) == 1 else self.site.v_slack_pu[rows]
-        return Loads(
-            self.feeder.background_kw[np.newaxis], self.feeder.background_kvar + self.by_bus(q_kvar), v_slack_pu
-        )
+        background = self.background(rows)
+        return background._replace(q_kvar=background.q_kvar + self.by_bus(q_kvar))
 
     def limits(self, given: Loads) -> tuple[Limits, Bools]:
         """Bounds on what members add to each row (Alahmed et al., equation 7), and the intervals beyond their reach.
@@ -74,20 +95,20 @@ class RadialGrid:
         With reactive power given, a rating is the box ``|P| ≤ sqrt(S² − Q²)``.
         """
         base = linear_flow(self.feeder, *given.for_each(1))
-        nodes = len(self.network.parent)
-        limits = unlimited(nodes, len(base.p_kw))
-        drops, flows = slice(FIRST_BUS, nodes), nodes + FIRST_BUS + self.rated
-        limits.upper[:, drops] = (base.v_squared - np.copysign(self.site.v_min_pu**2, self.site.v_min_pu)) / self.scale
-        limits.lower[:, drops] = (base.v_squared - self.site.v_max_pu**2) / self.scale
+        limits = unlimited(len(self.network.parent), len(base.p_kw))
         spare = self.rating_kva[self.rated] ** 2 - base.q_kvar[:, self.rated] ** 2
-        most_kw = np.sqrt(np.maximum(spare, 0))
-        limits.upper[:, flows] = most_kw - base.p_kw[:, self.rated]
-        limits.lower[:, flows] = -most_kw - base.p_kw[:, self.rated]
+        self.bound_rows(limits, base.v_squared, base.p_kw[:, self.rated], np.sqrt(np.maximum(spare, 0)))
         return limits, spare.min(axis=1, initial=0) < 0
 
-    def flows(self, given: Loads, net_kw: Floats) -> Flows:
-        p_kw = np.add(self.by_bus(net_kw), given.p_kw, order="C")
-        loads = Loads(*(np.require(part, requirements=["C", "W"]) for part in given._replace(p_kw=p_kw).for_each(1)))
+    def bound_rows(self, limits: Limits, v_squared: Floats, flow_kw: Floats, most_kw: Floats) -> None:
+        """From the voltages and rated flows that there would be without the members' active power."""
+        drops = slice(FIRST_BUS, len(self.network.parent))
+        limits.upper[:, drops] = (v_squared - np.copysign(self.site.v_min_pu**2, self.site.v_min_pu)) / self.scale
+        limits.lower[:, drops] = (v_squared - self.site.v_max_pu**2) / self.scale
+        limits.upper[:, self.rating_rows], limits.lower[:, self.rating_rows] = most_kw - flow_kw, -most_kw - flow_kw
+
+    def flows(self, given: Loads, connection_kw: Floats) -> Flows:
+        loads = given.plus(self.by_bus(connection_kw))
         exact = ac_flow(self.feeder, *loads)
         with np.errstate(invalid="ignore"):  # far past collapse, the linear model's squared voltage is negative
             vm_linear_pu = np.sqrt(linear_flow(self.feeder, *loads).v_squared)

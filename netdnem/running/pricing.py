@@ -8,7 +8,6 @@ from feeders.arrays import Floats, Ints
 from netdnem.clearing.accounts import limit_prices
 from netdnem.clearing.curves import LOAD, STORAGE, Curves
 from netdnem.clearing.problem import (
-    CONGESTED,
     LIMIT_UNMET,
     STEP_WIDTH,
     Limits,
@@ -21,7 +20,10 @@ from netdnem.clearing.solver import clear
 from netdnem.mechanisms import Mechanism, Signal
 from netdnem.running.demand import Demand, without
 from netdnem.running.grid import FIRST_BUS, Loads, RadialGrid
+from netdnem.running.linearisation import PriceParts
 from netdnem.scenario import Setup
+
+PRICE_TOLERANCE = 1e-6  # of the price scale: how closely prices follow the AC equations
 
 
 class Prices(NamedTuple):
@@ -29,13 +31,14 @@ class Prices(NamedTuple):
 
     community: Floats
     by_bus: Floats
-    voltage: Floats
-    congestion: Floats
+    parts: PriceParts
 
 
 class Cleared(NamedTuple):
     problem: Problem
     solution: Solution
+    ac_parts: PriceParts | None = None
+    loss_without_members_kw: Floats | None = None  # where the meter reads losses
 
 
 def pose(setup: Setup, mechanism: Mechanism, demand: Demand, rows: slice, stored_kwh: Floats | None = None) -> Problem:
@@ -92,21 +95,21 @@ def solve(problem: Problem, grid: RadialGrid | None = None, given: Loads | None 
 
 def announce(cleared: Cleared) -> Prices:
     """Prices within the cap, and exactly 0 where they rest on PV's step. Their parts follow suit."""
-    problem, solution = cleared
+    problem, solution = cleared.problem, cleared.solution
     if len(problem.meter_of_owner):
-        return Prices(problem.buy, problem.buy[:, np.newaxis], *np.zeros((2, 1, 1)))
-    voltage, congestion = (part[:, FIRST_BUS:] for part in limit_prices(problem.network, solution))
+        return Prices(problem.buy, problem.buy[:, np.newaxis], PriceParts(*np.zeros((3, 1, 1))))
     raw = solution.price[:, FIRST_BUS:]
+    parts = cleared.ac_parts or PriceParts(
+        np.zeros((len(raw), 1)), *(part[:, FIRST_BUS:] for part in limit_prices(problem.network, solution))
+    )
     by_bus = np.clip(raw, -problem.price_cap, problem.price_cap)
-    by_bus[np.abs(by_bus) < 3 * STEP_WIDTH * problem.price_scale] = 0.0
-    community = by_bus[:, 0].copy()
-    moved = np.flatnonzero((solution.status & CONGESTED > 0) & (by_bus != raw).any(axis=1))
-    both = voltage[moved] + congestion[moved]
-    share = np.divide(by_bus[moved] - community[moved, np.newaxis], both, out=np.ones_like(both), where=both != 0)
-    share[by_bus[moved] - community[moved, np.newaxis] == raw[moved] - raw[moved, :1]] = 1.0
-    voltage[moved] *= share
-    congestion[moved] *= share
-    return Prices(community, by_bus, voltage, congestion)
+    by_bus[np.abs(by_bus) < (PRICE_TOLERANCE if cleared.ac_parts else 3 * STEP_WIDTH) * problem.price_scale] = 0.0
+    moved = np.flatnonzero((by_bus != raw).any(axis=1))
+    added, raw_added = by_bus[moved] - by_bus[moved, :1], raw[moved] - raw[moved, :1]
+    share = np.divide(added, raw_added, out=np.ones_like(added), where=raw_added != 0)
+    for part in parts if cleared.ac_parts else parts[1:]:
+        part[moved] *= share
+    return Prices(by_bus[:, 0].copy(), by_bus, parts)
 
 
 def bus_of_owner(cleared: Cleared) -> Ints:

@@ -4,7 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
+from contextlib import ExitStack, closing
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -13,9 +13,13 @@ import pandas as pd
 
 from feeders.arrays import Floats
 from feeders.errors import InputError
+from netdnem.results.folder import PathLike, replacing
 from netdnem.results.result import Result
+from netdnem.results.saved import open_folder, stamped, write_summary, write_tables
 from netdnem.results.summary import summarise
+from netdnem.results.table_files import Format
 from netdnem.running.block import Charge, solve_block
+from netdnem.running.collectors import InMemory, OnDisk
 from netdnem.running.crosscheck import Choice, CrossCheck
 from netdnem.running.grid import Flows, RadialGrid
 from netdnem.running.statements import Statements
@@ -40,6 +44,9 @@ class _Done(NamedTuple):
 def run(
     scenario: Scenario,
     *,
+    out: PathLike | None = None,
+    format: Format = "csv",
+    report: bool = True,
     cross_check: Choice = "stressed",
     threads: int | None = None,
     progress: Progress | None = None,
@@ -50,6 +57,9 @@ def run(
     ----------
     scenario
         It is not changed.
+    out, format, report
+        Save to this folder, as `Result.save` would, while the run goes on. Memory then does not grow with the horizon,
+        and the result reads each table from there when it is first used.
     cross_check
         Which intervals pandapower solves again: the most ``stressed``, ``all`` or ``none``.
     threads
@@ -59,6 +69,25 @@ def run(
     """
     if not isinstance(scenario, Scenario):
         raise InputError(f"run takes a Scenario, not {type(scenario).__name__}; load_scenario reads one from a file.")
+    threads = _thread_count(threads)
+    times = setup_of(scenario).timeline.times
+    if out is None:
+        memory = InMemory(times)
+        tables, summary = _run_into(memory, scenario, cross_check, threads, progress)
+        return Result(memory.tables() | tables, summary)
+    with replacing(out, "run") as staging, ExitStack() as files:
+        disk = OnDisk(times, staging, format, files)
+        tables, summary = _run_into(disk, scenario, cross_check, threads, progress)
+        write_summary(staging, stamped("run", summary), disk.layouts() | write_tables(staging, tables, format))
+        if report:
+            Result(*open_folder(staging))._write_report(staging)
+    return Result(*open_folder(out))
+
+
+def _run_into(
+    collector: InMemory | OnDisk, scenario: Scenario, cross_check: Choice, threads: int, progress: Progress | None
+) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+    """Hand the large tables to the collector, and return the small ones and the summary."""
     setup = setup_of(scenario)
     times = setup.timeline.times
     grid = RadialGrid(setup.site) if setup.site else None
@@ -80,15 +109,11 @@ def run(
             rows, tables, intervals, statements.accrue(rows, tables, np.maximum(block.demand.pv_kw, 0)), block.flows
         )
 
-    threads = 1 if setup.batteries else _thread_count(threads)  # a battery ties each block to the one before
-    whole: dict[str, Columns] = {}
+    threads = 1 if setup.batteries else threads  # a battery ties each block to the one before
     interval_parts = []
     with closing(_in_order(work, blocks_of(setup, grid), threads)) as blocks:
         for done in blocks:
-            for name, (labels, values) in done.tables.items():
-                if name not in whole:
-                    whole[name] = Columns(labels, np.empty((len(times), len(labels))))
-                whole[name].values[done.rows] = values
+            collector.add(done.rows, done.tables)
             interval_parts.append(done.intervals)
             statements.add(*done.accrued)
             if done.flows:
@@ -96,12 +121,11 @@ def run(
             if progress:
                 progress(done.rows.stop, len(times))
 
-    tables = {name: pd.DataFrame(values, times, labels, copy=False) for name, (labels, values) in whole.items()}
     columns = {name: np.concatenate([part[name] for part in interval_parts]) for name in interval_parts[0]}
-    tables |= {"intervals": pd.DataFrame(columns, times, copy=False), **statements.tables()}
+    tables = {"intervals": pd.DataFrame(columns, times, copy=False), **statements.tables()}
     if grid:
         tables |= {"buses": grid.feeder.buses, "branches": grid.feeder.branches}
-    return Result(tables, summarise(scenario, tables["intervals"], tables["bills"], check.finish()))
+    return tables, summarise(scenario, tables["intervals"], tables["bills"], check.finish())
 
 
 def blocks_of(setup: Setup, grid: RadialGrid | None) -> list[slice]:

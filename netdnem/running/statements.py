@@ -19,6 +19,7 @@ _COLUMNS = (
     "allocation",
     "surplus",
     "standalone_surplus",
+    "loss_charge",
 )
 
 
@@ -40,7 +41,8 @@ class Statements:
         net, imported, curtailed = total(net_kw), total(np.maximum(net_kw, 0)), total(tables["curtailed_kw"].values)
         generated = total(available_kw) - curtailed
         energy = net, imported, imported - net, total(tables["consumption_kw"].values), generated, curtailed
-        money = (total(tables[name].values) for name in ("payments", "allocations", "surplus", "standalone_surplus"))
+        names = "payments", "allocations", "surplus", "standalone_surplus", "loss_charges"
+        money = (total(tables[name].values) if name in tables else np.zeros_like(net) for name in names)
         return period[starts], np.stack([*(kw * hours for kw in energy), *money], axis=-1)
 
     def add(self, periods: np.ndarray, sums: Floats) -> None:

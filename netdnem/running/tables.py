@@ -7,9 +7,9 @@ import pandas as pd
 
 from feeders.arrays import Floats
 from netdnem.clearing.netting import period_means
-from netdnem.clearing.problem import CONGESTED, ENVELOPE_UNMET, GENERAL_SOLVER, LIMIT_UNMET, UNSOLVED
+from netdnem.clearing.problem import AC_UNSETTLED, CONGESTED, ENVELOPE_UNMET, GENERAL_SOLVER, LIMIT_UNMET, UNSOLVED
 from netdnem.running.block import Block
-from netdnem.running.grid import FIRST_BUS, VIOLATION_PERCENT, VIOLATION_PU, Flows, RadialGrid
+from netdnem.running.grid import VIOLATION_PERCENT, VIOLATION_PU, Flows, RadialGrid
 from netdnem.running.zones import price_zones, zones
 from netdnem.scenario import Setup
 
@@ -54,13 +54,15 @@ class Tabulator:
         fixed = self._fixed_charge(block)[:, np.newaxis] / len(self.members)
         payments = block.cost * hours + fixed
         planned = {} if block.planned_net_kw is None else {"planned_net_kw": block.planned_net_kw}
+        losses = {"loss_charges": block.losses.cost * hours} if block.losses else {}
         return {
             "net_kw": accounts.net_kw,
             **planned,
             "consumption_kw": accounts.load_kw + np.maximum(-demand.pv_kw, 0),
             "curtailed_kw": demand.pv_kw + accounts.generation_kw,
             "payments": payments,
-            "allocations": (block.announced_cost - block.cost) * hours,
+            "allocations": (block.announced_cost - block.cost) * hours + sum(losses.values()),
+            **losses,
             "surplus": accounts.utility * hours - payments,
             "standalone_surplus": block.standalone_surplus * hours - fixed,
         }
@@ -76,10 +78,19 @@ class Tabulator:
 
     def _by_bus(self, block: Block) -> dict[str, Floats]:
         prices, shape = block.prices, (len(block.cost), len(self.buses))
-        tables = {"prices": prices.by_bus, "price_voltage": prices.voltage, "price_congestion": prices.congestion}
+        tables = {
+            "prices": prices.by_bus,
+            "price_voltage": prices.parts.voltage,
+            "price_congestion": prices.parts.congestion,
+        }
+        if block.losses:
+            tables["price_loss"] = prices.parts.loss
         if self.grid and block.flows:
-            nodes = len(block.cleared.problem.network.parent)
-            tables["voltage_duals"] = block.cleared.solution.dual[:, FIRST_BUS:nodes] / self.grid.scale
+            tables["voltage_duals"] = (
+                self.grid.voltage_duals(block.cleared.solution.dual)
+                if self.setup.mechanism.sees_feeder
+                else np.zeros(1)
+            )
             tables |= {"vm_pu": block.flows.vm_pu, "vm_linear_pu": block.flows.vm_linear_pu}
         return {name: np.broadcast_to(values, shape) for name, values in tables.items()}
 
@@ -87,12 +98,15 @@ class Tabulator:
         ledger, solution = block.ledger, block.cleared.solution
         setup, netted = self.setup, block.cleared.problem.netted
         available_kw = np.broadcast_to(np.maximum(block.demand.pv_kw, 0).sum(axis=1), len(ledger.meter_kw))
+        loss_kw = block.losses.kw if block.losses else 0.0
         meter_cost = block.cost.sum(axis=1) if setup.settlement == "own-bill" else ledger.meter_cost
         columns = {
             "zone": zones(block),
             "price_zone": price_zones(block),
             "community_price": block.prices.community,
-            "meter_kw": ledger.meter_kw if netted == 1 else by_member["net_kw"].sum(axis=1),
+            "price_min": block.prices.by_bus.min(axis=1),
+            "price_max": block.prices.by_bus.max(axis=1),
+            "meter_kw": ledger.meter_kw if netted == 1 else by_member["net_kw"].sum(axis=1) + loss_kw,
             "meter_bill": meter_cost * setup.timeline.hours + self._fixed_charge(block),
             "welfare": by_member["surplus"].sum(axis=1),
             "buy": ledger.rates.buy,
@@ -102,6 +116,8 @@ class Tabulator:
             "export_threshold_kw": solution.net_at_sell_kw + period_means(available_kw, netted),
             "curtailed_kw": by_member["curtailed_kw"].sum(axis=1),
         }
+        if block.losses:
+            columns["meter_loss_kw"] = block.losses.kw
         for side, sign, limit_kw in zip(("import", "export"), (-1, 1), setup.meter_limits_kw, strict=True):
             if setup.mechanism.sees_meter_envelope and getattr(setup.market, f"{side}_limit_kw") is not None:
                 limit_kw = limit_kw if len(limit_kw) == 1 else limit_kw[block.rows]
@@ -115,12 +131,14 @@ class Tabulator:
         """Where several things went wrong, the status names the gravest."""
         flags = block.cleared.solution.status
         status = np.full(len(flags), "ok", dtype=object)
+        status[flags & AC_UNSETTLED > 0] = "ac-unsettled"
         status[flags & ENVELOPE_UNMET > 0] = "envelope-unmet"
         status[flags & LIMIT_UNMET > 0] = "infeasible"
         if self.grid and block.flows:
             # Also a bus that no member can move, behind no resistance.
             if self.setup.mechanism.sees_feeder and block.planned_net_kw is None:
-                status[self.grid.outside_band_pu(block.flows.vm_linear_pu) > VIOLATION_PU] = "infeasible"
+                broken = self.grid.outside_band_pu(block.flows.vm_linear_pu) > VIOLATION_PU
+                status[intervals["ac_violation"] & (status == "ok") if block.losses else broken] = "infeasible"
             status[~block.flows.converged] = "ac-diverged"
         status[flags & UNSOLVED > 0] = "unsolved"
         return {

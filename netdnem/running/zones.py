@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from netdnem.clearing.problem import STEP_WIDTH
 from netdnem.running.block import Block
 from netdnem.running.grid import FIRST_BUS
+from netdnem.running.pricing import PRICE_TOLERANCE
 
 _ZONES = np.array(["export", "net-zero", "import"], dtype=object)
 
@@ -15,14 +15,14 @@ def zones(block: Block) -> np.ndarray:
 
 def price_zones(block: Block) -> np.ndarray:
     """The envelope paper's five zones, with net zero split into the five that a battery makes of it."""
-    problem, solution = block.cleared
+    problem, solution = block.cleared.problem, block.cleared.solution
     names = zones(block)
     if len(problem.meter_of_owner):
         return names
     piece = problem.storage.piece
     if len(piece):
         kw, price = solution.kw[:, piece], solution.price[:, problem.node_of_owner[problem.curves.owner[piece]]]
-        on_step = np.abs(price - problem.curves.price[:, piece]) <= 2 * STEP_WIDTH * problem.price_scale
+        on_step = np.abs(price - problem.curves.price[:, piece]) <= 2 * PRICE_TOLERANCE * problem.price_scale
         sets_price, direction = (on_step & (kw != 0)).any(axis=1), np.sign(kw.sum(axis=1)).astype(int)
         states = np.array(
             [["discharging fully", "idle", "charging fully"], ["discharging", "idle", "charging"]], object

@@ -30,6 +30,12 @@ class Ledger(NamedTuple):
         return np.where(self.meter_kw < 0, self.rates.sell, self.rates.buy)
 
     @property
+    def balancing_rate(self) -> Floats:
+        """As `nem_rate`, but at net zero the price that balances the community."""
+        between = np.clip(self.community_price, self.rates.sell, self.rates.buy)
+        return np.where(self.meter_kw == 0, between, self.nem_rate)
+
+    @property
     def meter_cost(self) -> Floats:
         return self.nem_rate * self.meter_kw
 

@@ -14,8 +14,7 @@ def proportional(ledger: Ledger) -> Floats:
 
 def community_price(ledger: Ledger) -> Floats:
     """As `proportional`, but at net zero all pay the price that balances the community."""
-    balancing_price = np.clip(ledger.community_price, ledger.rates.sell, ledger.rates.buy)
-    return ledger.net_kw * np.where(ledger.meter_kw == 0, balancing_price, ledger.nem_rate)[:, np.newaxis]
+    return ledger.net_kw * ledger.balancing_rate[:, np.newaxis]
 
 
 def equal_rebate(ledger: Ledger) -> Floats:

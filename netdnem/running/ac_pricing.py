@@ -1,0 +1,188 @@
+"""Prices under the AC equations: clear, correct the problem at the AC solution, and clear again until nothing moves.
+
+The solver keeps its linear rows. Their bounds are shifted so that each has the room that it has in AC, and every
+curve is tilted by what the exact AC price at its bus differs from the linear one. Where neither changes any more, the
+optimality conditions of the AC problem hold.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from feeders.arrays import Bools, Floats, Ints
+from netdnem.clearing.curves import STEP, Curves, tilted
+from netdnem.clearing.problem import AC_UNSETTLED, LIMIT_UNMET, Envelopes, Limits, Problem, Solution
+from netdnem.clearing.solver import clear
+from netdnem.running.grid import FIRST_BUS, Loads, RadialGrid
+from netdnem.running.linearisation import PriceParts, RadialPoint
+from netdnem.running.pricing import PRICE_TOLERANCE, Cleared, on_feeder
+
+MAX_ROUNDS = 80
+SAFETY_ROUNDS = 40  # then, with the tilt frozen, to end within the limits at least
+ROOM_TOLERANCE = 2e-9  # of the kW in play
+BACK_OFFS = 6
+
+
+class _Correction(NamedTuple):
+    """A row an interval."""
+
+    lower: Floats
+    upper: Floats
+    tilt: Floats  # by bus
+    damping: Floats  # price per kW by which a step leans towards its last answer
+    around_kw: Floats  # that answer, by piece
+    loss_kw: Floats  # that members cause
+    hopeless: Bools
+
+
+def clear_in_ac(bare: Problem, grid: RadialGrid, given: Loads, background: Loads) -> Cleared:
+    """``bare`` is the problem without its feeder. ``background`` is ``given`` without the members' reactive power."""
+    search = _Search(bare, grid, given, background)
+    moving = np.arange(len(bare.buy))
+    for done in range(MAX_ROUNDS + SAFETY_ROUNDS):
+        moving = search.correct(moving, done)
+        if not len(moving) or done == MAX_ROUNDS + SAFETY_ROUNDS - 1:
+            break
+        search.clear_again(moving)
+    return search.outcome()
+
+
+class _Search:
+    def __init__(self, bare: Problem, grid: RadialGrid, given: Loads, background: Loads) -> None:
+        intervals, buses = len(bare.buy), len(grid.buses)
+        self.problem, hopeless = on_feeder(bare, grid, given)
+        self.grid, self.given = grid, given.for_each(intervals)
+        self.meter, self.envelope = len(grid.network.parent), len(grid.network.parent) + FIRST_BUS
+        self.bus_of_piece = grid.node_of_owner[bare.curves.owner] - FIRST_BUS
+        self.reach = grid.reach()
+        self.solution = clear(self.problem)
+        self.solvable_kw = np.zeros((intervals, buses))  # the last consumption at which the AC flow had a solution
+        self.loss_without_kw = np.nan_to_num(grid.point(background, self.solvable_kw[:1]).loss_kw)
+        bounds = (np.repeat(side, intervals // len(side), axis=0) for side in self.problem.limits)
+        zeros = np.zeros(intervals)
+        self.used = _Correction(
+            *bounds,
+            np.zeros((intervals, buses)),
+            zeros.copy(),
+            self.solution.kw.copy(),
+            zeros,
+            np.resize(hopeless, intervals),
+        )
+        self.settled, self.error = np.zeros(intervals, dtype=bool), np.full(intervals, np.inf)
+        self.trust = np.ones(intervals)
+
+    def correct(self, at: Ints, done: int) -> Ints:
+        """Update the corrections of the intervals that have not settled, and return those to be cleared again."""
+        solution, used = _rows(self.solution, at), _rows(self.used, at)
+        point, exact = self._operating_point(at, solution.kw)
+        limits, hopeless = point.limits()
+        loss_kw = point.loss_kw - _pick(self.loss_without_kw, at)
+        for bounds, linear in zip(limits, self.problem.limits, strict=True):
+            bounds[:, self.meter], bounds[:, self.envelope] = -loss_kw, _pick(linear, at)[:, self.envelope] - loss_kw
+        community_price = solution.price[:, FIRST_BUS]
+        tilt = (
+            community_price[:, np.newaxis]
+            + point.added_price(community_price, solution.dual)
+            - solution.price[:, FIRST_BUS:]
+        )
+
+        moved_kw = (solution.kw - used.around_kw) * (self.problem.curves.shape == STEP)
+        price_error = np.abs(tilt - used.tilt).max(axis=1) + used.damping * np.abs(moved_kw).max(axis=1, initial=0)
+        price_error /= PRICE_TOLERANCE * np.maximum(self.problem.price_scale, np.abs(solution.price).max(axis=1))
+        room_error = self._room_error(limits, used, solution)
+        self.settled[at] = exact & (np.maximum(price_error, room_error) <= 1)
+        finished = self.settled[at] | ~point.converged | (exact & (room_error <= 1) & (done >= MAX_ROUNDS))
+        damping = self._curvature(moved_kw, tilt - used.tilt, used.damping) if done else used.damping
+        if done >= MAX_ROUNDS:
+            tilt, damping = used.tilt, used.damping
+        self._trust_less_if_stuck(at, np.maximum(price_error, room_error), done)
+
+        fresh = _Correction(*limits, tilt, damping, solution.kw, loss_kw, hopeless)
+        trust = self.trust[at][:, np.newaxis]
+        for name in ("lower", "upper", "tilt"):
+            old, new = getattr(used, name), getattr(fresh, name)
+            finite = np.isfinite(old) & np.isfinite(new)
+            new += (trust - 1) * np.subtract(new, old, out=np.zeros_like(new), where=finite)
+        _set_rows(self.used, at[~finished], _rows(fresh, np.flatnonzero(~finished)))
+        return self._tied_to(at[~finished])
+
+    def _operating_point(self, at: Ints, kw: Floats) -> tuple[RadialPoint, Bools]:
+        """The AC solution, and whether it is at ``kw``. Where there is none, it is nearer to the last that had one."""
+        given, bus_kw = _rows(self.given, at), self.grid.by_bus_of(self.bus_of_piece, kw)
+        point = self.grid.point(given, bus_kw)
+        exact = point.converged
+        for _ in range(BACK_OFFS):
+            if point.converged.all():
+                break
+            bus_kw = np.where(point.converged[:, np.newaxis], bus_kw, (bus_kw + self.solvable_kw[at]) / 2)
+            point = self.grid.point(given, bus_kw)
+        self.solvable_kw[at[point.converged]] = bus_kw[point.converged]
+        return point, exact
+
+    def _room_error(self, limits: Limits, used: _Correction, solution: Solution) -> Floats:
+        """The largest move of a bound, in tolerances."""
+        tolerance_kw = ROOM_TOLERANCE * (np.abs(solution.kw).sum(axis=1) + 1e-3)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            moves = np.fmax(np.abs(limits.lower - used.lower), np.abs(limits.upper - used.upper)) / self.reach
+        return np.nan_to_num(moves, posinf=0).max(axis=1) / tolerance_kw
+
+    def _curvature(self, moved_kw: Floats, tilt_change: Floats, before: Floats) -> Floats:
+        """Steps have no curvature of their own, so ties among them would flip to and fro.
+
+        They are lent the AC problem's, as measured along their last move (Barzilai and Borwein).
+        """
+        squared = (moved_kw**2).sum(axis=1)
+        rise = (moved_kw * tilt_change[:, self.bus_of_piece]).sum(axis=1)
+        measured = np.divide(rise, squared, out=np.zeros_like(rise), where=squared > 1e-16)
+        return np.clip(measured, 0.3 * before, 0.01 * self.problem.price_scale / np.sqrt(squared + 1e-2))
+
+    def _trust_less_if_stuck(self, at: Ints, error: Floats, done: int) -> None:
+        if done % 6 == 5:
+            self.trust[at] *= np.where((error > 0.7 * self.error[at]) & (self.trust[at] > 0.2), 0.5, 1.0)
+            self.error[at] = error
+
+    def _tied_to(self, at: Ints) -> Ints:
+        """A battery ties an interval to all the others, and netting to those of its period."""
+        problem = self.problem
+        if len(at) and len(problem.storage.piece):
+            return np.arange(len(problem.buy))
+        return (np.unique(at // problem.netted)[:, np.newaxis] * problem.netted + np.arange(problem.netted)).ravel()
+
+    def clear_again(self, at: Ints) -> None:
+        problem, used = self.problem, _rows(self.used, at)
+        curves = Curves._make(_pick(field, at) if field.ndim == 2 else field for field in problem.curves)
+        corrected = problem._replace(
+            curves=tilted(curves, used.tilt[:, self.bus_of_piece], used.damping[:, np.newaxis], used.around_kw),
+            envelopes=Envelopes(*(_pick(side, at) for side in problem.envelopes)),
+            limits=Limits(used.lower, used.upper),
+            buy=problem.buy[at],
+            sell=problem.sell[at],
+        )
+        _set_rows(self.solution, at, clear(corrected))
+
+    def outcome(self) -> Cleared:
+        """Prices are those that members answered, so where a search did not settle, the loss part takes up the rest."""
+        solution, used = self.solution, self.used
+        point = self.grid.point(self.given, self.grid.by_bus_of(self.bus_of_piece, solution.kw))
+        community_price = solution.price[:, FIRST_BUS].copy()
+        parts = PriceParts(*np.nan_to_num(point.price_parts(community_price, solution.dual)))
+        answered = solution.price[:, FIRST_BUS:] + used.tilt - community_price[:, np.newaxis]
+        parts.loss[~self.settled] = (answered - parts.voltage - parts.congestion)[~self.settled]
+        solution.price[:, FIRST_BUS:] = community_price[:, np.newaxis] + sum(parts)
+        solution.status[:] |= AC_UNSETTLED * ~self.settled | LIMIT_UNMET * used.hopeless
+        for threshold_kw in (solution.net_at_buy_kw, solution.net_at_sell_kw):
+            threshold_kw += used.loss_kw
+        return Cleared(self.problem, solution, parts, np.resize(self.loss_without_kw, len(community_price)))
+
+
+def _pick(table: np.ndarray, at: Ints) -> np.ndarray:
+    return table[at] if len(table) > 1 else table
+
+
+def _rows(bundle: Any, at: Ints) -> Any:
+    return bundle._make(field[at] for field in bundle)
+
+
+def _set_rows(bundle: Any, at: Ints, values: Any) -> None:
+    for field, value in zip(bundle, values, strict=True):
+        field[at] = value
