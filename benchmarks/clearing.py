@@ -19,16 +19,16 @@ from netdnem.scenario import setup_of
 
 # Buses, members, intervals, how many of them the peers solve, and the target.
 SIZES = [
-    (13, 23, YEAR, 2000, 100),
-    (123, 300, 60 * DAY, 400, 50),
-    (1000, 2000, 10 * DAY, 96, 50),
-    (10_000, 20_000, 2 * DAY, 20, 15),
+    (13, 23, YEAR, 1000, 100),
+    (123, 300, 60 * DAY, 200, 50),
+    (1000, 2000, 10 * DAY, 40, 50),
+    (10_000, 20_000, 2 * DAY, 10, 15),
 ]
 
 
 def lines() -> Iterator[Line]:
-    for buses, members, intervals, sampled, target in SIZES:
-        setup = setup_of(community(buses, members, intervals))
+    for (buses, members, intervals, sampled, target), bushy in [*((size, False) for size in SIZES), (SIZES[-1], True)]:
+        setup = setup_of(community(buses, members, intervals, bushy=bushy))
         grid, rows = RadialGrid(setup.site), slice(None)
         given = grid.given_loads(setup.roster.q_kvar.block(rows), rows)
         problem = on_feeder(pose(setup, setup.mechanism, demand_in(setup, rows), rows), grid, given)[0]
@@ -55,10 +55,17 @@ def lines() -> Iterator[Line]:
         check = f"{require_equal('prices', difference, 1e-5)}; {fallbacks} to the general solver"
         check += f"; {peer} gave up on {unsolved[peer]} of {len(chosen)}" if unsolved[peer] else ""
         length = blocks_of(setup, grid)[0].stop
-        work = f"Clearing, {buses:,} buses / {members:,} members"
+        work = f"Clearing, {buses:,} buses / {members:,} members" + (", bushy" if bushy else "")
         yield Line(work, _seconds_each(problem, np.arange(intervals), length), peer, overall[peer], target, check)
         alone = _seconds_each(problem, kinds[0], length)
-        yield Line(f"… the {congested.mean():.0%} congested", alone, peer, means[peer][0])
+        yield Line(
+            f"… the {congested.mean():.0%} congested",
+            alone,
+            peer,
+            means[peer][0],
+            None,
+            f"up to {np.count_nonzero(solution.dual, axis=1).max() - 1} limits bind",
+        )
 
 
 def _seconds_each(problem: Problem, intervals: Ints, block_length: int) -> float:

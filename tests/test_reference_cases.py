@@ -7,6 +7,8 @@ from tests.reference.check import differences
 from tests.shared_data import REFERENCE, public_data
 
 CASES = [
+    "ieee13-ac",
+    "lv-thermal-envelopes-ac",
     "ieee13-four-scenarios",
     "lv-both-limits",
     "lv-thermal-envelopes",

@@ -160,10 +160,9 @@ def expand(work: Workspace, pieces: int, used: int, tolerance_kw: float, width: 
     for i in range(len(offers.kw)):
         price, v = nodes.price[offers.node[i]], offers.variable[i]
         kw = taken(offers, i, price)[0]
-        if v >= 0 and offers.shape[i] == STEP:
-            share = variables.x[v] / (variables.x[v] + variables.room[v])
-            shared_kw = offers.min_kw[i] + share * (offers.max_kw[i] - offers.min_kw[i])
-            if abs(shared_kw - kw) <= 0.75 * width * offers.slope[i]:  # within a step's width of its answer
-                kw = shared_kw
+        size_kw, below_edge = offers.max_kw[i] - offers.min_kw[i], offers.edge[i] - price
+        on_step = -0.5 * width < below_edge and (below_edge - 0.5 * width) * offers.slope[i] < size_kw
+        if v >= 0 and offers.shape[i] == STEP and on_step:
+            kw = offers.min_kw[i] + size_kw * variables.x[v] / (variables.x[v] + variables.room[v])
         offers.kw[i] = kw
     sum_by_node(offers, nodes)

@@ -92,10 +92,16 @@ class _Search:
         room_error = self._room_error(limits, used, solution)
         self.settled[at] = exact & (np.maximum(price_error, room_error) <= 1)
         finished = self.settled[at] | ~point.converged | (exact & (room_error <= 1) & (done >= MAX_ROUNDS))
-        damping = self._curvature(moved_kw, tilt - used.tilt, used.damping) if done else used.damping
         if done >= MAX_ROUNDS:
-            tilt, damping = used.tilt, used.damping
-        self._trust_less_if_stuck(at, np.maximum(price_error, room_error), done)
+            tilt, price_error = used.tilt, np.zeros(len(at))
+        damping = (
+            self._damping(
+                moved_kw, tilt - used.tilt, used.damping, price_error <= 1, np.abs(solution.kw).max(axis=1) + 1e-3
+            )
+            if done
+            else used.damping
+        )
+        self._trust_less_if_stuck(at, np.where(damping > 0, 0, np.maximum(price_error, room_error)), done)
 
         fresh = _Correction(*limits, tilt, damping, solution.kw, loss_kw, hopeless)
         trust = self.trust[at][:, np.newaxis]
@@ -126,19 +132,23 @@ class _Search:
             moves = np.fmax(np.abs(limits.lower - used.lower), np.abs(limits.upper - used.upper)) / self.reach
         return np.nan_to_num(moves, posinf=0).max(axis=1) / tolerance_kw
 
-    def _curvature(self, moved_kw: Floats, tilt_change: Floats, before: Floats) -> Floats:
+    def _damping(
+        self, moved_kw: Floats, tilt_change: Floats, before: Floats, well_priced: Bools, size_kw: Floats
+    ) -> Floats:
         """Steps have no curvature of their own, so ties among them would flip to and fro.
 
-        They are lent the AC problem's, as measured along their last move (Barzilai and Borwein).
+        They are lent the AC problem's, as measured along their last move (Barzilai and Borwein). Once a further move
+        would gain nothing, they are held ever more firmly, so that the limits can settle.
         """
-        squared = (moved_kw**2).sum(axis=1)
+        squared, scale = (moved_kw**2).sum(axis=1), self.problem.price_scale
         rise = (moved_kw * tilt_change[:, self.bus_of_piece]).sum(axis=1)
         measured = np.divide(rise, squared, out=np.zeros_like(rise), where=squared > 1e-16)
-        return np.clip(measured, 0.3 * before, 0.01 * self.problem.price_scale / np.sqrt(squared + 1e-2))
+        least = np.where(well_priced & (squared > 1e-16), 3 * before + PRICE_TOLERANCE * scale / size_kw, 0.3 * before)
+        return np.minimum(np.maximum(measured, least), np.where(well_priced, 10, 0.01) * scale / size_kw)
 
     def _trust_less_if_stuck(self, at: Ints, error: Floats, done: int) -> None:
         if done % 6 == 5:
-            self.trust[at] *= np.where((error > 0.7 * self.error[at]) & (self.trust[at] > 0.2), 0.5, 1.0)
+            self.trust[at] *= np.where((error > 0.7 * self.error[at] + 1) & (self.trust[at] > 0.2), 0.5, 1.0)
             self.error[at] = error
 
     def _tied_to(self, at: Ints) -> Ints:
