@@ -56,7 +56,14 @@ def lines() -> Iterator[Line]:
         check += f"; {peer} gave up on {unsolved[peer]} of {len(chosen)}" if unsolved[peer] else ""
         length = blocks_of(setup, grid)[0].stop
         work = f"Clearing, {buses:,} buses / {members:,} members" + (", bushy" if bushy else "")
-        yield Line(work, _seconds_each(problem, np.arange(intervals), length), peer, overall[peer], target, check)
+        yield Line(
+            work,
+            _seconds_each(problem, np.arange(intervals), length),
+            peer,
+            overall[peer],
+            None if bushy else target,
+            check,
+        )
         alone = _seconds_each(problem, kinds[0], length)
         yield Line(
             f"… the {congested.mean():.0%} congested",

@@ -2,7 +2,17 @@
 
 from feeders.compiled import inner, kernel, spliced
 from netdnem.clearing.congestion import find_duals
-from netdnem.clearing.offers import confine, copy, load_offers, price_for, row_for, shape_steps, sum_by_node, taken
+from netdnem.clearing.offers import (
+    confine,
+    copy,
+    gross,
+    load_offers,
+    price_for,
+    row_for,
+    shape_steps,
+    sum_by_node,
+    taken,
+)
 from netdnem.clearing.optimality import TOLERANCE, rows_are_content
 from netdnem.clearing.problem import CONGESTED, ENVELOPE_UNMET, LIMIT_UNMET, STEP_WIDTH, Problem, Solution
 from netdnem.clearing.tree import measure
@@ -104,7 +114,8 @@ def _clear_together(problem: Problem, work: Workspace, solution: Solution, t: in
     rows.dual[meter], rows.dual_min[meter], rows.dual_max[meter] = price, sell, buy
     for node in range(meter):
         nodes.price[node] = price
-    gross_kw = sum_by_node(offers, nodes)
+    gross_kw = gross(offers)
+    sum_by_node(offers, nodes)
     measure(nodes, rows)
     if rows_are_content(rows, TOLERANCE * gross_kw):
         return True
@@ -135,7 +146,7 @@ def _record(problem: Problem, work: Workspace, solution: Solution, t: int) -> No
 def _record_congestion(problem: Problem, work: Workspace, solution: Solution, t: int) -> None:
     """Duals, limits that stay broken, and the thresholds, which depend on the duals (equation 13)."""
     offers, nodes, rows = work.offers, work.nodes, work.rows
-    meter, unmet_kw = len(nodes.price), UNMET_TOLERANCE * sum_by_node(offers, nodes)
+    meter, unmet_kw = len(nodes.price), UNMET_TOLERANCE * gross(offers)
     for row in range(len(rows.dual)):
         solution.dual[t, row] = rows.dual[row]
         excess = max(rows.value[row] - rows.upper[row], rows.lower[row] - rows.value[row])

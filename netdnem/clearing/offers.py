@@ -77,14 +77,19 @@ def demand(offers: Offers, first: int, last: int, price: float) -> tuple[float, 
     return total_kw, total_slope
 
 
-@unordered
-def sum_by_node(offers: Offers, nodes: Nodes) -> float:
-    """Add up the pieces at each node. Return the power in play, against which tolerances are set."""
-    gross_kw = 1e-3
+@inner
+def sum_by_node(offers: Offers, nodes: Nodes) -> None:
     for node in range(len(nodes.kw)):
         nodes.kw[node] = 0.0
     for i in range(len(offers.kw)):
         nodes.kw[offers.node[i]] += offers.kw[i]
+
+
+@unordered
+def gross(offers: Offers) -> float:
+    """The power in play, against which tolerances are set."""
+    gross_kw = 1e-3
+    for i in range(len(offers.kw)):
         gross_kw += abs(offers.kw[i])
     return gross_kw
 

@@ -6,6 +6,7 @@ and turns whenever a variable reaches or leaves a side of its box. Each turn cos
 
 from feeders.compiled import inner, unordered
 from netdnem.clearing.forces import find_forces, stiffen, yield_to_drive
+from netdnem.clearing.problem import STEP_WIDTH
 from netdnem.clearing.workspace import Variables, Workspace
 
 # `Variables.state`: the sign of the force that holds a variable to its side.
@@ -24,7 +25,7 @@ def pivot(work: Workspace, length: int, pieces: int, used: int, gross_kw: float,
     for v in range(used):
         variables.free_compliance[v] = 1.0 / variables.curvature[v] if v < pieces else stiffness
         variables.compliance[v] = variables.free_compliance[v] if variables.state[v] == FREE else 0.0
-    remaining = 1.0
+    remaining, tie = 1.0, 1e-7 * STEP_WIDTH * price_scale
     for _ in range(most):
         stiffen(spine, variables, length, used)
         yield_to_drive(spine, variables, length, used)
@@ -52,6 +53,8 @@ def pivot(work: Workspace, length: int, pieces: int, used: int, gross_kw: float,
             return True
         remaining -= fraction
         _turn(variables, turning)
+        if turning < pieces:
+            _turn_neighbour(variables, turning, pieces, tie)
     return False
 
 
@@ -92,3 +95,18 @@ def _turn(variables: Variables, v: int) -> None:
         variables.state[v], variables.compliance[v], variables.x[v], variables.room[v] = AT_CEILING, 0.0, size, 0.0
     else:
         variables.state[v], variables.compliance[v], variables.x[v], variables.room[v] = AT_FLOOR, 0.0, 0.0, size
+
+
+@inner
+def _turn_neighbour(variables: Variables, turned: int, pieces: int, tie: float) -> None:
+    """A load is often sated at the very price at which the PV beside it starts to give way: that is one turn."""
+    for v in range(pieces):
+        if variables.slot[v] == variables.slot[turned] and v != turned:
+            if variables.state[v] == FREE:
+                price_left = variables.curvature[v] * (variables.room[v] if variables.step[v] > 0 else variables.x[v])
+                is_due = variables.step[v] != 0 and price_left < tie and variables.state[turned] == FREE
+            else:
+                is_due = variables.state[v] * variables.force_step[v] < 0 and abs(variables.force[v]) < tie
+                is_due = is_due and variables.state[turned] != FREE
+            if is_due:
+                _turn(variables, v)

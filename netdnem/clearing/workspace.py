@@ -1,5 +1,6 @@
 """The solver's state for one interval. Python allocates it once for a block; the kernels fill it."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -114,18 +115,19 @@ class Workspace(NamedTuple):
 FACTORS_PER_NODE = 16
 # Compiled loops turn scalar, and so add in another order, on arrays that happen to lie closer together than this.
 _SPACING = 128
+_LABELS = ("by_owner", "first", "hyperbolas", "shape")
 _DTYPES: dict[Any, type] = {Floats: np.float64, Ints: np.int64, Indices: np.uint32}
 
 
 def workspace_for(problem: Problem) -> Workspace:
     parent, resistance = problem.network
-    count = len(parent)
+    count, offers = len(parent), _offers(problem)
     return Workspace(
-        _offers(problem),
-        _offers(problem),
+        offers,
+        _allocate(Offers, len(offers.kw))._replace(**{name: getattr(offers, name) for name in _LABELS}),
         _allocate(Nodes, count, parent=parent.clip(0), resistance=resistance),
         _rows(problem),
-        _allocate(Spine, 3 * count, factors=np.zeros((count, FACTORS_PER_NODE))),
+        _allocate(Spine, 3 * count)._replace(factors=np.zeros((count, FACTORS_PER_NODE))),
         _allocate(Variables, len(problem.curves.owner) + 4 * count),
         problem.storage.initial_kwh.copy(),
     )
@@ -133,13 +135,21 @@ def workspace_for(problem: Problem) -> Workspace:
 
 def _allocate(bundle: Any, length: int, **given: np.ndarray) -> Any:
     """Fill a named tuple of arrays with the given ones and with zeros, each of the type that it is declared to have."""
-    arrays = []
-    for name, declared in bundle.__annotations__.items():
-        values = given[name] if name in given else np.zeros(length)
-        array: np.ndarray = np.zeros(values.size + _SPACING, _DTYPES[declared])[: values.size].reshape(values.shape)
-        array[:] = values
+    stride = max([length, *(values.size for values in given.values())]) + _SPACING
+    memory, arrays = np.zeros((len(bundle._fields), stride)), []
+    for row, (name, dtype) in zip(memory, _field_types(bundle), strict=True):
+        if name in given:
+            array = row.view(dtype)[: len(given[name])]
+            array[...] = given[name]
+        else:
+            array = row.view(dtype)[:length]
         arrays.append(array)
-    return bundle(*arrays)
+    return bundle._make(arrays)
+
+
+@functools.cache
+def _field_types(bundle: Any) -> list[tuple[str, type]]:
+    return [(name, _DTYPES[declared]) for name, declared in bundle.__annotations__.items()]
 
 
 def _offers(problem: Problem) -> Offers:

@@ -19,7 +19,7 @@ Format = Literal["csv", "parquet"]
 
 # A spreadsheet takes a cell that starts like this for a formula. An apostrophe in front keeps it text.
 _FORMULA = r"^([=+\-@\t\r'])"
-_CELLS_PER_WRITE = 2**21
+CELLS_PER_WRITE = {"csv": 2**20, "parquet": 2**23}
 _TYPES = {"f": "number", "i": "integer", "u": "integer", "b": "flag", "M": "time"}
 _ARROW_TYPES = {
     "number": pa.float64(),
@@ -42,7 +42,7 @@ class TableWriter:
         self.parquet: parquet.ParquetWriter | None = None
 
     def write(self, frame: pd.DataFrame) -> None:
-        rows = max(_CELLS_PER_WRITE // max(frame.shape[1], 1), 1)
+        rows = max(2 * CELLS_PER_WRITE[self.path.suffix[1:]] // max(frame.shape[1], 1), 1)
         for start in range(0, max(len(frame), 1), rows):
             self._write_part(frame.iloc[start : start + rows])
 

@@ -144,7 +144,7 @@ class _Search:
         rise = (moved_kw * tilt_change[:, self.bus_of_piece]).sum(axis=1)
         measured = np.divide(rise, squared, out=np.zeros_like(rise), where=squared > 1e-16)
         least = np.where(well_priced & (squared > 1e-16), 3 * before + PRICE_TOLERANCE * scale / size_kw, 0.3 * before)
-        return np.minimum(np.maximum(measured, least), np.where(well_priced, 10, 0.01) * scale / size_kw)
+        return np.minimum(np.maximum(measured, least), np.where(well_priced, 10, 0.3) * scale / size_kw)
 
     def _trust_less_if_stuck(self, at: Ints, error: Floats, done: int) -> None:
         if done % 6 == 5:

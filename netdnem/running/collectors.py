@@ -1,16 +1,16 @@
 """Where a run's large tables go as blocks arrive: into memory, or straight to disk."""
 
 from contextlib import ExitStack, closing
+from io import BytesIO
 from pathlib import Path
-from typing import Any
+from tempfile import TemporaryFile
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
-from netdnem.results.table_files import Format, TableWriter
+from netdnem.results.table_files import CELLS_PER_WRITE, Format, TableWriter
 from netdnem.running.tables import Columns
-
-CELLS_PER_WRITE = 2**20  # for each table; a write costs much the same for few rows of a wide table as for many
 
 
 class InMemory:
@@ -31,26 +31,38 @@ class InMemory:
 
 
 class OnDisk:
-    """Holds only the rows that wait to be written. ``files`` closes the files if the run fails."""
+    """Holds no more than a few blocks. ``files`` closes the files if the run fails.
+
+    Parquet needs long runs of rows, or its index outgrows memory. So those rows first wait in a scratch file.
+    """
 
     def __init__(self, times: pd.DatetimeIndex, folder: Path, file_format: Format, files: ExitStack) -> None:
         self.times, self.folder, self.file_format, self.files = times, folder, file_format, files
         self.writers: dict[str, TableWriter] = {}
-        self.waiting: list[dict[str, Columns]] = []
+        self.waiting: dict[str, tuple[pd.Index, IO[bytes]]] = {}
         self.written = 0
 
     def add(self, rows: slice, tables: dict[str, Columns]) -> None:
-        self.waiting.append(tables)
-        widest = max(len(labels) for labels, _ in tables.values())
-        if (rows.stop - self.written) * widest < CELLS_PER_WRITE and rows.stop < len(self.times):
-            return
-        times = self.times[self.written : rows.stop]
-        for name, (labels, _) in tables.items():
+        is_csv = self.file_format == "csv"
+        for name, (labels, values) in tables.items():
             if name not in self.writers:
                 self.writers[name] = self.files.enter_context(closing(TableWriter(self.folder, name, self.file_format)))
-            values = np.concatenate([block[name].values for block in self.waiting])
+                self.waiting[name] = (
+                    labels,
+                    self.files.enter_context(BytesIO() if is_csv else TemporaryFile(dir=self.folder)),
+                )
+            self.waiting[name][1].write(np.ascontiguousarray(values, dtype=float).reshape(-1).data)
+        widest = max(len(labels) for labels, _ in tables.values())
+        if (rows.stop - self.written) * widest >= CELLS_PER_WRITE[self.file_format] or rows.stop == len(self.times):
+            self._write(self.times[self.written : rows.stop])
+            self.written = rows.stop
+
+    def _write(self, times: pd.DatetimeIndex) -> None:
+        for name, (labels, scratch) in self.waiting.items():
+            scratch.seek(0)
+            values = np.frombuffer(scratch.read(8 * len(times) * len(labels))).reshape(len(times), len(labels))
+            scratch.seek(0)
             self.writers[name].write(pd.DataFrame(values, times, labels, copy=False))
-        self.waiting, self.written = [], rows.stop
 
     def layouts(self) -> dict[str, dict[str, Any]]:
         """Finish the files."""

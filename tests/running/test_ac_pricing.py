@@ -152,7 +152,7 @@ def test_streaming_to_disk_gives_the_same_tables(file_format, tmp_path, monkeypa
     scenario = random_scenario(3, intervals=150, grid_model="ac")
     whole = quick(scenario)
     monkeypatch.setattr("netdnem.running.run.CELLS_PER_BLOCK", 1)
-    monkeypatch.setattr("netdnem.running.collectors.CELLS_PER_WRITE", 600)
+    monkeypatch.setattr("netdnem.running.collectors.CELLS_PER_WRITE", {"csv": 600, "parquet": 600})
     streamed = quick(scenario, out=tmp_path, format=file_format)
     assert (tmp_path / "report.html").exists()
     assert streamed._at("prices", whole.prices.index[[140, 3]]).equals(whole.prices.iloc[[140, 3]])
