@@ -27,7 +27,8 @@ def lines() -> Iterator[Line]:
                 timings.append(peer_seconds)
                 differences.append(np.abs(opf_prices(net, **STRICT) - result.prices.iloc[t])[result.bills["bus"]].max())
         means.append(np.mean(timings))
+    equal = require_equal("prices", np.nanmax(differences), 1e-5)
     settled = (intervals["status"] == "ok").mean()
-    check = f"{require_equal('prices', np.nanmax(differences), 1e-4)}; {congested.mean():.0%} congested, {settled:.2%} settled"
+    check = f"{equal}; {congested.mean():.0%} congested, {settled:.2%} settled"
     peer_seconds = np.average(means, weights=[congested.sum(), (~congested).sum()])
     yield Line("AC pricing, 13 buses / 23 members", seconds / len(intervals), "`runopp`", peer_seconds, 1000, check)

@@ -42,7 +42,7 @@ def _streamed_year() -> str:
             sum(file.stat().st_size for file in Path(out).iterdir()) / 1e9,
         )
     return (
-        f"\nA 15-minute year on 1,000 buses with 2,000 members, on two threads, with {written_gb:.1f} GB of Parquet and "
+        f"\nA 15-minute year on 1,000 buses with 2,000 members, on 2 threads, with {written_gb:.1f} GB of Parquet and "
         f"the report, takes {seconds:.0f} s. The process peaks {_resident_mb('VmHWM') - inputs_mb:,.0f} MB beyond its "
         f"{inputs_mb:,.0f} MB of input arrays (target: under 1,000), and "
         f"{result.summary['market']['general_solver_intervals']} intervals go to the general solver."

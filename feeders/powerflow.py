@@ -14,9 +14,8 @@ from feeders.compiled import inner, kernel
 from feeders.feeder import Feeder
 from feeders.tree import Tree, flow_inputs
 
-LANES = 16
-TOLERANCE_PU = 1e-9  # on one sweep's largest change in voltage; the error left is usually 20 times smaller
-PHASOR_TOLERANCE_PU = 1e-11  # AC pricing follows smaller changes than a check needs
+LANES = 32
+TOLERANCE_PU = 1e-10  # on the error left, as estimated from how fast the sweeps' changes shrink
 MAX_SWEEPS = 200  # about ten are usual; they multiply near voltage collapse
 
 
@@ -39,7 +38,7 @@ class Phasors(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Working arrays: buses × lanes, then three by lane."""
+    """Working arrays: buses × lanes, then four by lane."""
 
     p: Floats
     q: Floats
@@ -48,6 +47,7 @@ class Block(NamedTuple):
     i_re: Floats  # the current in the series impedance that feeds the bus; at the slack, all that it supplies
     i_im: Floats
     change: Floats  # the square of the last sweep's largest change in voltage
+    last_change: Floats
     moving: Floats  # 1 until the lane is frozen, then 0
     loss: Floats
 
@@ -82,7 +82,7 @@ def _solved(feeder: Feeder, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats, ke
         slack_kvar=np.empty(intervals),
         converged=np.empty(intervals, dtype=np.bool_),
     )
-    block = Block(*_aligned(6, buses + 1, LANES)[:, :buses], *np.empty((3, LANES)))
+    block = Block(*_aligned(6, buses + 1, LANES)[:, :buses], *_aligned(4, LANES))
     phasors = Phasors(*np.empty((2, kept, buses), dtype=complex))
     _solve_blocks(feeder.tree, p_kw, q_kvar, v_slack_pu, block, flow, phasors)
     for values in flow[:-1]:
@@ -111,7 +111,7 @@ def _solve_blocks(
             _sweep_currents(tree, block)
             if sweep == MAX_SWEEPS or not _any_moving(block):
                 break
-            _sweep_voltages(tree, block, PHASOR_TOLERANCE_PU if len(phasors.voltage) else TOLERANCE_PU)
+            _sweep_voltages(tree, block)
         _measure(tree, block)
         _empty_lanes(block, first, used, flow)
         for lane in range(used if len(phasors.voltage) else 0):
@@ -124,19 +124,19 @@ def _solve_blocks(
 def _fill_lanes(p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats, first: int, used: int, block: Block) -> None:
     """Spare lanes repeat the last interval, so that every interval goes through the same instructions."""
     for bus in range(len(block.p)):
-        for lane in range(LANES):
+        for lane in range(len(block.moving)):
             interval = first + min(lane, used - 1)
             block.p[bus, lane], block.q[bus, lane] = p_kw[interval, bus], q_kvar[interval, bus]
-    for lane in range(LANES):
+    for lane in range(len(block.moving)):
         block.v_re[0, lane], block.v_im[0, lane] = v_slack_pu[first + min(lane, used - 1)], 0.0
-        block.moving[lane] = 1.0
+        block.moving[lane], block.last_change[lane] = 1.0, 0.0
 
 
 @inner
 def _start_at_no_load(tree: Tree, block: Block) -> None:
     for bus in range(1, len(tree.parent)):
         step, above = 1 / tree.ratio[bus], block.v_re[np.uint32(tree.parent[bus])]
-        for lane in range(LANES):
+        for lane in range(len(block.moving)):
             block.v_re[bus, lane] = above[lane] * step
             block.v_im[bus, lane] = 0.0
 
@@ -146,7 +146,7 @@ def _sweep_currents(tree: Tree, block: Block) -> None:
     """Backward: ``I_k = conj(S_k / V_k) + Y_k V_k + Σ I_child / ratio_child``."""
     for bus in range(len(tree.parent)):
         g, b = tree.g_bus_pu[bus], tree.b_bus_pu[bus]
-        for lane in range(LANES):
+        for lane in range(len(block.moving)):
             v_re, v_im = block.v_re[bus, lane], block.v_im[bus, lane]
             inverse = 1 / (v_re * v_re + v_im * v_im)
             y_re, y_im = g + block.p[bus, lane] * inverse, b - block.q[bus, lane] * inverse
@@ -154,19 +154,19 @@ def _sweep_currents(tree: Tree, block: Block) -> None:
             block.i_im[bus, lane] = y_re * v_im + y_im * v_re
     for bus in range(len(tree.parent) - 1, 0, -1):
         step, parent = 1 / tree.ratio[bus], np.uint32(tree.parent[bus])
-        for lane in range(LANES):
+        for lane in range(len(block.moving)):
             block.i_re[parent, lane] += block.i_re[bus, lane] * step
             block.i_im[parent, lane] += block.i_im[bus, lane] * step
 
 
 @inner
-def _sweep_voltages(tree: Tree, block: Block, tolerance_pu: float) -> None:
+def _sweep_voltages(tree: Tree, block: Block) -> None:
     """Forward: ``V_k = V_parent / ratio_k − Z_k I_k`` in the moving lanes; then freeze those that settled or failed."""
-    for lane in range(LANES):
+    for lane in range(len(block.moving)):
         block.change[lane] = 0.0
     for bus in range(1, len(tree.parent)):
         r, x, step, parent = tree.r_pu[bus], tree.x_pu[bus], 1 / tree.ratio[bus], np.uint32(tree.parent[bus])
-        for lane in range(LANES):
+        for lane in range(len(block.moving)):
             i_re, i_im, moving = block.i_re[bus, lane], block.i_im[bus, lane], block.moving[lane]
             v_re, v_im = block.v_re[bus, lane], block.v_im[bus, lane]
             move_re = moving * (block.v_re[parent, lane] * step - r * i_re + x * i_im - v_re)
@@ -175,14 +175,18 @@ def _sweep_voltages(tree: Tree, block: Block, tolerance_pu: float) -> None:
             block.v_im[bus, lane] = v_im + move_im
             moved = move_re * move_re + move_im * move_im
             block.change[lane] = block.change[lane] if block.change[lane] > moved else moved
-    for lane in range(LANES):
-        block.moving[lane] = 1.0 if block.change[lane] > tolerance_pu * tolerance_pu else 0.0
+    for lane in range(len(block.moving)):
+        # Changes shrink geometrically, so those still to come add up to change² / (last − change).
+        change = math.sqrt(block.change[lane])
+        shrinkage = max(block.last_change[lane] - change, 0.01 * change)
+        block.moving[lane] = 1.0 if change * change > TOLERANCE_PU * shrinkage else 0.0
+        block.last_change[lane] = change
 
 
 @inner
 def _any_moving(block: Block) -> bool:
     moving = 0.0
-    for lane in range(LANES):
+    for lane in range(len(block.moving)):
         moving += block.moving[lane]
     return moving > 0
 
@@ -190,7 +194,7 @@ def _any_moving(block: Block) -> bool:
 @inner
 def _measure(tree: Tree, block: Block) -> None:
     """Sum the branches' losses, and overwrite ``p`` with voltage magnitudes and ``q`` with loadings."""
-    for lane in range(LANES):
+    for lane in range(len(block.moving)):
         block.loss[lane] = 0.0
         block.p[0, lane] = block.v_re[0, lane]
         block.q[0, lane] = math.nan
@@ -199,7 +203,7 @@ def _measure(tree: Tree, block: Block) -> None:
         g_from, b_from, g_to, b_to = tree.g_from_pu[bus], tree.b_from_pu[bus], tree.g_to_pu[bus], tree.b_to_pu[bus]
         per_from, per_to = step / tree.max_from_kva[bus], 1 / tree.max_to_kva[bus]
         percent = 100.0 if per_from + per_to > 0 else math.nan
-        for lane in range(LANES):
+        for lane in range(len(block.moving)):
             i_re, i_im = block.i_re[bus, lane], block.i_im[bus, lane]
             v_re, v_im = block.v_re[bus, lane], block.v_im[bus, lane]
             u_re, u_im = block.v_re[parent, lane] * step, block.v_im[parent, lane] * step  # behind the ideal ratio

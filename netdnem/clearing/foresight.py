@@ -46,7 +46,7 @@ def _intervals_apart(problem: Problem) -> Program:
 
     nodes, owners = len(parent), len(problem.node_of_owner)
     reach = drops_then_flows(np.concatenate([along_paths(np.add, parent, resistance), np.ones(nodes)]))
-    unit, cap = np.where(reach > 0, reach, 1.0), problem.price_cap * (reach > 0)
+    unit, cap = np.where(reach > 0, reach, 1.0), np.where(reach > 0, problem.price_cap, 0.0)
     price_below, price_above = -cap, cap.copy()
     price_below[copies * nodes :: nodes], price_above[copies * nodes :: nodes] = problem.sell, problem.buy
     slope, node = flat(curves.slope), shifted(problem.node_of_owner[curves.owner], nodes)

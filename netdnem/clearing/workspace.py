@@ -139,7 +139,7 @@ def _allocate(bundle: Any, length: int, **given: np.ndarray) -> Any:
     memory, arrays = np.zeros((len(bundle._fields), stride)), []
     for row, (name, dtype) in zip(memory, _field_types(bundle), strict=True):
         if name in given:
-            array = row.view(dtype)[: len(given[name])]
+            array: np.ndarray = row.view(dtype)[: len(given[name])]
             array[...] = given[name]
         else:
             array = row.view(dtype)[:length]

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from feeders.errors import suggestion
+from feeders.errors import InputError, suggestion
 from netdnem.results.folder import PathLike, replacing
 from netdnem.results.saved import SavedTables, open_folder, stamped, write_summary, write_tables
 from netdnem.results.table_files import Format

@@ -19,7 +19,7 @@ Format = Literal["csv", "parquet"]
 
 # A spreadsheet takes a cell that starts like this for a formula. An apostrophe in front keeps it text.
 _FORMULA = r"^([=+\-@\t\r'])"
-CELLS_PER_WRITE = {"csv": 2**20, "parquet": 2**23}
+CELLS_PER_WRITE = {"csv": 2**20, "parquet": 2**22}
 _TYPES = {"f": "number", "i": "integer", "u": "integer", "b": "flag", "M": "time"}
 _ARROW_TYPES = {
     "number": pa.float64(),

@@ -58,10 +58,11 @@ class _Search:
         self.solution = clear(self.problem)
         self.solvable_kw = np.zeros((intervals, buses))  # the last consumption at which the AC flow had a solution
         self.loss_without_kw = np.nan_to_num(grid.point(background, self.solvable_kw[:1]).loss_kw)
-        bounds = (np.repeat(side, intervals // len(side), axis=0) for side in self.problem.limits)
+        lower, upper = (np.repeat(side, intervals // len(side), axis=0) for side in self.problem.limits)
         zeros = np.zeros(intervals)
         self.used = _Correction(
-            *bounds,
+            lower,
+            upper,
             np.zeros((intervals, buses)),
             zeros.copy(),
             self.solution.kw.copy(),

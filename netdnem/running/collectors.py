@@ -43,19 +43,18 @@ class OnDisk:
         self.written = 0
 
     def add(self, rows: slice, tables: dict[str, Columns]) -> None:
-        is_csv = self.file_format == "csv"
         for name, (labels, values) in tables.items():
             if name not in self.writers:
                 self.writers[name] = self.files.enter_context(closing(TableWriter(self.folder, name, self.file_format)))
-                self.waiting[name] = (
-                    labels,
-                    self.files.enter_context(BytesIO() if is_csv else TemporaryFile(dir=self.folder)),
-                )
+                self.waiting[name] = labels, self.files.enter_context(self._scratch())
             self.waiting[name][1].write(np.ascontiguousarray(values, dtype=float).reshape(-1).data)
         widest = max(len(labels) for labels, _ in tables.values())
         if (rows.stop - self.written) * widest >= CELLS_PER_WRITE[self.file_format] or rows.stop == len(self.times):
             self._write(self.times[self.written : rows.stop])
             self.written = rows.stop
+
+    def _scratch(self) -> IO[bytes]:
+        return BytesIO() if self.file_format == "csv" else TemporaryFile(dir=self.folder)
 
     def _write(self, times: pd.DatetimeIndex) -> None:
         for name, (labels, scratch) in self.waiting.items():

@@ -9,9 +9,9 @@ import sys, netdnem
 from benchmarks.cases import community
 from netdnem.cli import main
 
-scenario, real_run = community(200, 400, 20_000, grid_model="ac"), netdnem.run
+scenario, real = community(200, 400, 20_000, grid_model="ac"), netdnem.run
 netdnem.load_scenario = lambda *_: scenario
-netdnem.run = lambda *given, progress, **keys: real_run(*given, progress=lambda done, _: print(done, flush=True), **keys)
+netdnem.run = lambda *given, progress, **keys: real(*given, progress=lambda done, _: print(done, flush=True), **keys)
 main(["run", "unused.toml", "--out", sys.argv[1]])
 """
 
