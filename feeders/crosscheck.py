@@ -1,9 +1,11 @@
-"""The independent AC check: pandapower's Newton-Raphson method on the exported feeder.
+"""The independent AC check: pandapower's Newton-Raphson method on the user's own net, or else the exported feeder.
 
-The per-unit tree only steers the numerics here. The network that pandapower solves comes from the physical tables.
+The per-unit tree only steers the numerics here. An exported network comes from the physical tables.
 """
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandapower as pp
@@ -11,6 +13,7 @@ import pandapower as pp
 from feeders import export
 from feeders.arrays import Floats
 from feeders.feeder import Feeder
+from feeders.formats.pandapower_copies import OriginalTree
 from feeders.tree import along_paths, flow_inputs
 
 _BUSES_IN_A_NET = 5_000  # past this, a call's fixed cost no longer matters
@@ -21,25 +24,30 @@ def pandapower_vm_pu(feeder: Feeder, p_kw: Floats, q_kvar: Floats, v_slack_pu: F
     """Voltage magnitudes by pandapower, intervals × buses; NaN in an interval where it does not converge.
 
     The arguments are those of `feeders.powerflow.ac_flow`. Most of the cost of ``runpp`` is fixed, so many intervals
-    are solved at once, as disjoint copies of the feeder in one net.
+    are solved at once, as disjoint copies of the feeder in one net. A feeder with an ``origin`` is solved on that net,
+    with these powers in the place of its loads, generators and storage, so that a mistake in importing it shows.
     """
     p_kw, q_kvar, v_slack_pu = flow_inputs(feeder.tree, p_kw, q_kvar, v_slack_pu)
     vm_pu = np.full_like(p_kw, np.nan)
     finite = np.flatnonzero(np.isfinite(p_kw + q_kvar).all(axis=1) & np.isfinite(v_slack_pu))
-    wires = export.wires(feeder, _tiny_pu(feeder, p_kw[finite], q_kvar[finite]))
-    start_pu = _no_load_vm_pu(feeder, wires)
+    solve = _solver(feeder, p_kw[finite], q_kvar[finite])
     copies = max(1, _BUSES_IN_A_NET // p_kw.shape[1])
     pending = [finite[first : first + copies] for first in range(0, len(finite), copies)]
     while pending:
         intervals = pending.pop()
         try:
-            vm_pu[intervals] = _solve_together(
-                wires, start_pu, p_kw[intervals], q_kvar[intervals], v_slack_pu[intervals]
-            )
+            vm_pu[intervals] = solve(p_kw[intervals], q_kvar[intervals], v_slack_pu[intervals])
         except pp.LoadflowNotConverged:  # one copy that diverges fails the whole net: find it by halving
             if len(intervals) > 1:
                 pending += np.array_split(intervals, 2)
     return vm_pu
+
+
+def _solver(feeder: Feeder, p_kw: Floats, q_kvar: Floats) -> Callable[[Floats, Floats, Floats], Floats]:
+    if feeder.origin is not None:
+        return OriginalTree(feeder.origin.net, feeder.buses.index).vm_pu
+    wires = export.wires(feeder, _tiny_pu(feeder, p_kw, q_kvar))
+    return partial(_solve_together, wires, _no_load_vm_pu(feeder, wires))
 
 
 def _solve_together(

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -15,6 +16,16 @@ from feeders.tree import Tree, per_unit_tree
 if TYPE_CHECKING:
     import networkx as nx
     from pandapower import pandapowerNet
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Origin:
+    """The pandapower net that a feeder was imported from, ``profiles`` included. Bus "7" is its bus of index 7.
+
+    ``net`` is a private copy, which all its trees share: do not write to it.
+    """
+
+    net: "pandapowerNet"
 
 
 class Feeder:
@@ -47,6 +58,8 @@ class Feeder:
         What reports call the feeder.
     notes : iterable of str
         Sentences on what was merged, ignored or assumed in making the tables.
+    origin : Origin, optional
+        Set by an importer: the net that the tables were made from.
 
     Raises
     ------
@@ -64,6 +77,7 @@ class Feeder:
         v_slack_pu: float = 1.0,
         name: str = "",
         notes: Iterable[str] = (),
+        origin: Origin | None = None,
     ) -> None:
         findings = tables.Findings(notes=[notes] if isinstance(notes, str) else list(notes))
         self._v_slack_pu = tables.positive_number(v_slack_pu, "v_slack_pu", findings)
@@ -77,6 +91,7 @@ class Feeder:
         self._tree = per_unit_tree(self._branches, self._buses)
         self._name = str(name)
         self._notes = tuple(findings.notes)
+        self._origin = origin
 
     @classmethod
     def from_networkx(
@@ -128,6 +143,11 @@ class Feeder:
         return self._notes
 
     @property
+    def origin(self) -> Origin | None:
+        """For a feeder from pandapower or SimBench, the holder of the original ``net``; otherwise None."""
+        return self._origin
+
+    @property
     def tree(self) -> Tree:
         """Per-unit arrays for kernels. They are shared, not copied: do not write to them."""
         return self._tree
@@ -147,6 +167,11 @@ class Feeder:
         bare = copy.copy(self)
         bare._buses = self._buses.assign(**dict.fromkeys(tables.BACKGROUND_COLUMNS, 0.0))
         return bare
+
+    def _with_notes(self, notes: Iterable[str]) -> Self:
+        noted = copy.copy(self)
+        noted._notes = tuple(notes)
+        return noted
 
     def position(self, names: Iterable[object]) -> Ints:
         """Where each named bus stands in ``buses``, or -1 if it is unknown."""

@@ -1,11 +1,13 @@
-"""A feeder as it was read, with its AC power flow at its own loads."""
+"""The trees of a network as they were read, with their AC power flows at their own loads."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
+from feeders.errors import listing
 from feeders.feeder import Feeder
-from netdnem.cli.terminal import say, show_facts, show_warnings
+from netdnem.cli.terminal import say, show_facts, show_table, show_warnings
 from netdnem.report.wording import counted
 from netdnem.results.result import Tables
 
@@ -16,28 +18,48 @@ class Survey(Tables):
     _kind = "feeder"
 
 
-def survey(feeder: Feeder) -> Survey:
-    flow = feeder.power_flow()
-    buses = flow[["vm_pu", "vm_linear_pu", "p_kw", "q_kvar"]].join(feeder.buses)
-    branches = feeder.branches.assign(loading_percent=flow["loading_percent"].to_numpy()[1:])
+def survey(feeders: Sequence[Feeder]) -> Survey:
+    """All trees in one pair of tables, told apart by ``slack_bus``."""
+    flows = [feeder.power_flow() for feeder in feeders]
+    solved = list(zip(feeders, flows, strict=True))
+    buses = pd.concat(_buses(feeder, flow) for feeder, flow in solved)
+    branches = pd.concat(_branches(feeder, flow) for feeder, flow in solved)
     summary = {
         "feeder": {
-            "name": feeder.name,
+            "name": feeders[0].name,
             "buses": len(buses),
-            "slack_bus": feeder.slack_bus,
-            "v_slack_pu": feeder.v_slack_pu,
             "load_kw": float(buses["load_kw"].sum()),
             "generation_kw": float(buses["generation_kw"].sum()),
         },
+        "trees": [_tree(feeder, flow) for feeder, flow in solved],
         "grid": {
             "vm_min_pu": _extreme(buses["vm_pu"], lowest=True),
             "vm_max_pu": _extreme(buses["vm_pu"]),
             "loading_max_percent": _extreme(branches["loading_percent"]),
-            **flow.attrs,
+            **{total: sum(flow.attrs[total] for flow in flows) for total in flows[0].attrs},
         },
-        "warnings": list(feeder.notes),
+        "warnings": list(dict.fromkeys(note for feeder in feeders for note in feeder.notes)),
     }
     return Survey({"buses": buses, "branches": branches}, summary)
+
+
+def _buses(feeder: Feeder, flow: pd.DataFrame) -> pd.DataFrame:
+    return flow[["vm_pu", "vm_linear_pu", "p_kw", "q_kvar"]].join(feeder.buses).assign(slack_bus=feeder.slack_bus)
+
+
+def _branches(feeder: Feeder, flow: pd.DataFrame) -> pd.DataFrame:
+    return feeder.branches.assign(loading_percent=flow["loading_percent"].to_numpy()[1:], slack_bus=feeder.slack_bus)
+
+
+def _tree(feeder: Feeder, flow: pd.DataFrame) -> dict[str, Any]:
+    return {
+        "slack_bus": feeder.slack_bus,
+        "v_slack_pu": feeder.v_slack_pu,
+        "buses": len(flow),
+        "vm_min_pu": float(flow["vm_pu"].min()),
+        "vm_max_pu": float(flow["vm_pu"].max()),
+        **flow.attrs,
+    }
 
 
 def _extreme(values: pd.Series, *, lowest: bool = False) -> dict[str, Any] | None:
@@ -48,21 +70,27 @@ def _extreme(values: pd.Series, *, lowest: bool = False) -> dict[str, Any] | Non
 
 
 def show_survey(result: Survey) -> None:
-    feeder, grid = result.summary["feeder"], result.summary["grid"]
+    feeder, trees, grid = (result.summary[part] for part in ("feeder", "trees", "grid"))
     low, high, loaded = grid["vm_min_pu"], grid["vm_max_pu"], grid["loading_max_percent"]
     levels = " and ".join(f"{vn_kv:g}" for vn_kv in sorted(set(result.buses["vn_kv"]), reverse=True))
     lowest, highest = (f"{extreme['value']:.4f} pu at bus {extreme['at']}" for extreme in (low, high))
     loading = f"Up to {loaded['value']:.1f} % on branch {loaded['at']}." if loaded else "No branch has a rating."
-    say(f"Read {feeder['name']}: a radial feeder of {feeder['buses']:,} buses at {levels} kV.", "bold")
+    shape = "a radial feeder of" if len(trees) == 1 else f"{len(trees)} radial feeders with"
+    slacks = listing(f"{tree['slack_bus']} at {tree['v_slack_pu']:g} pu" for tree in trees)
+    say(f"Read {feeder['name']}: {shape} {feeder['buses']:,} buses at {levels} kV.", "bold")
     show_facts(
         {
             "Branches": f"{counted(len(result.branches), 'branch', 'branches')}, "
             f"{result.branches['loading_percent'].count():,} with a rating.",
-            "Slack": f"Bus {feeder['slack_bus']} at {feeder['v_slack_pu']:g} pu.",
+            "Slack": f"Bus {slacks}.",
             "Own load": f"{feeder['load_kw']:,.1f} kW, and {feeder['generation_kw']:,.1f} kW of generation.",
             "AC voltage": f"From {lowest} to {highest}.",
             "Loading": loading,
             "Losses": f"{grid['loss_kw']:,.2f} kW.",
         }.items()
     )
+    if len(trees) > 1:
+        formats = {"slack_bus": "", "buses": ",", "slack_kw": ",.1f", "vm_min_pu": ".4f", "vm_max_pu": ".4f"}
+        rows = [[format(tree[key], spec) for key, spec in formats.items()] for tree in trees]
+        show_table("Trees", ["Slack bus", "Buses", "Draws kW", "Lowest pu", "Highest pu"], rows)
     show_warnings("Notes", result.warnings)
