@@ -79,6 +79,7 @@ class TableWriter:
         with self.file:
             if self.parquet:
                 self.parquet.close()
+            self.parquet = None
         return self.layout
 
 

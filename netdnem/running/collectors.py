@@ -33,7 +33,8 @@ class InMemory:
 class OnDisk:
     """Holds no more than a few blocks. ``files`` closes the files if the run fails.
 
-    Parquet needs long runs of rows, or its index outgrows memory. So those rows first wait in a scratch file.
+    An open Parquet file keeps an index that grows with its rows, so those tables wait in scratch files and are written
+    one at a time at the end.
     """
 
     def __init__(self, times: pd.DatetimeIndex, folder: Path, file_format: Format, files: ExitStack) -> None:
@@ -49,21 +50,29 @@ class OnDisk:
                 self.waiting[name] = labels, self.files.enter_context(self._scratch())
             self.waiting[name][1].write(np.ascontiguousarray(values, dtype=float).reshape(-1).data)
         widest = max(len(labels) for labels, _ in tables.values())
-        if (rows.stop - self.written) * widest >= CELLS_PER_WRITE[self.file_format] or rows.stop == len(self.times):
-            self._write(self.times[self.written : rows.stop])
+        if self.file_format == "csv" and (rows.stop - self.written) * widest >= CELLS_PER_WRITE["csv"]:
+            for name in tables:
+                self._write(name, rows.stop)
             self.written = rows.stop
 
     def _scratch(self) -> IO[bytes]:
         return BytesIO() if self.file_format == "csv" else TemporaryFile(dir=self.folder)
 
-    def _write(self, times: pd.DatetimeIndex) -> None:
-        for name, (labels, scratch) in self.waiting.items():
-            scratch.seek(0)
+    def _write(self, name: str, stop: int) -> None:
+        labels, scratch = self.waiting[name]
+        length = max(CELLS_PER_WRITE[self.file_format] // max(len(labels), 1), 1)
+        scratch.seek(0)
+        for start in range(self.written, stop, length):
+            times = self.times[start : min(start + length, stop)]
             values = np.frombuffer(scratch.read(8 * len(times) * len(labels))).reshape(len(times), len(labels))
-            scratch.seek(0)
             self.writers[name].write(pd.DataFrame(values, times, labels, copy=False))
+        scratch.seek(0)
 
     def layouts(self) -> dict[str, dict[str, Any]]:
         """Finish the files."""
-        self.files.close()
-        return {name: writer.layout for name, writer in self.writers.items()}
+        layouts = {}
+        for name, writer in self.writers.items():
+            self._write(name, len(self.times))
+            layouts[name] = writer.close()
+            self.waiting[name][1].close()
+        return layouts
