@@ -68,7 +68,7 @@ class Network:
             connected.merge(branch.from_bus, branch.to_bus)
         slack_of = {connected[bus]: bus for bus, _ in reversed(self.slacks)}
         trees: dict[str, list[str]] = {slack_of[connected[bus]]: [] for bus, _ in self.slacks}
-        dead = []
+        dead: list[str] = []
         for bus in self.vn_kv:
             (trees[slack_of[connected[bus]]] if connected[bus] in slack_of else dead).append(bus)
         if not dead:

@@ -17,7 +17,7 @@ def lookup(name: str) -> Network | None:
     if not (folded.startswith(_PREFIX) or _BARE_CODE.fullmatch(folded)):
         return None
     try:
-        import simbench
+        import simbench  # type: ignore[import-untyped, import-not-found, unused-ignore]
     except ImportError:
         raise InputError(f"'{name}' needs the simbench package: pip install 'netdnem[simbench]'.") from None
     codes = {code.casefold(): code for code in simbench.collect_all_simbench_codes()}
