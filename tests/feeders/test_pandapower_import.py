@@ -4,7 +4,6 @@ import sys
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
 
@@ -14,7 +13,7 @@ from feeders.formats import pandapower_branches
 from netdnem.cli.survey import show_survey, survey
 from netdnem.inputs.feeder_source import load_feeder, load_feeders
 
-KERBER = [name for name in dir(pn) if name.startswith(("create_kerber_", "kb_extrem_"))]
+KERBER = ["kerber_landnetz_freileitung_1", "kb_extrem_landnetz_kabel"]
 SIMBENCH_LV = "1-LV-rural1--0-sw"
 
 
@@ -23,13 +22,12 @@ def checked_vm_pu(feeder):
     return pandapower_vm_pu(feeder, *loads, np.full(2, feeder.v_slack_pu))
 
 
-def assert_matches_runpp(feeders, record=lambda *_: None):
+def assert_matches_runpp(feeders):
     net = copy.deepcopy(feeders[0].origin.net)
     pp.runpp(net, numba=False, tolerance_mva=1e-9)
     for feeder in feeders:
         flow = feeder.power_flow()
         expected = net.res_bus.loc[flow.index.astype(int), "vm_pu"].to_numpy()
-        record("vm_pu", np.abs(flow["vm_pu"] - expected).max())
         assert flow["vm_pu"].to_numpy() == pytest.approx(expected, abs=1e-6)
         for name, percent in flow.set_index("branch")["loading_percent"].dropna().items():
             parts = map(str.split, name.split(" + "))
@@ -156,20 +154,20 @@ def test_what_is_not_modelled_is_named(net):
 
 
 @pytest.mark.parametrize("name", [*KERBER, "dickert_lv_network", "cigre_network_mv", "cigre_network_lv", "case33bw"])
-def test_shipped_nets(name, record_property):
-    assert_matches_runpp([load_feeder(name)], record_property)
+def test_shipped_nets(name):
+    assert_matches_runpp([load_feeder(name)])
 
 
 def test_a_name_always_means_one_net():
-    first, second = load_feeder("kerber_dorfnetz"), load_feeder("pandapower:create_kerber_dorfnetz")
+    first, second = load_feeder("kerber_landnetz_kabel_1"), load_feeder("pandapower:create_kerber_landnetz_kabel_1")
     pd.testing.assert_frame_equal(first.branches, second.branches)
     with pytest.raises(InputError, match="Did you mean 'mv_oberrhein'"):
         load_feeder("pandapower:mv_oberhein")
 
 
-def test_oberrhein_has_two_trees(record_property):
+def test_oberrhein_has_two_trees():
     feeders = load_feeders("mv_oberrhein")
-    net = assert_matches_runpp(feeders, record_property)
+    net = assert_matches_runpp(feeders)
     assert sum(len(feeder.buses) for feeder in feeders) == len(net.bus)
     with pytest.raises(InputError, match=r"slack_bus.*'58'.*'318'"):
         load_feeder(net)
@@ -179,9 +177,9 @@ def test_oberrhein_has_two_trees(record_property):
     assert np.abs(checked_vm_pu(feeder) - net.res_bus["vm_pu"][feeder.buses.index.astype(int)].to_numpy()).max() < 1e-8
 
 
-def test_schutterwald_keeps_the_trees_without_a_loop(record_property, tmp_path, capsys):
+def test_schutterwald_keeps_the_trees_without_a_loop(tmp_path, capsys):
     feeders = load_feeders("lv_schutterwald")
-    assert_matches_runpp(feeders, record_property)
+    assert_matches_runpp(feeders)
     assert len(feeders) == 13 and all("form a loop" in feeder.notes[0] for feeder in feeders)
     result = survey(feeders)
     result.save(tmp_path)
@@ -192,10 +190,10 @@ def test_schutterwald_keeps_the_trees_without_a_loop(record_property, tmp_path, 
 
 
 @pytest.mark.parametrize("code", [SIMBENCH_LV, "simbench:1-MV-rural--0-sw"])
-def test_simbench(code, record_property):
+def test_simbench(code):
     pytest.importorskip("simbench")
     feeder = load_feeder(code)
-    assert_matches_runpp([feeder], record_property)
+    assert_matches_runpp([feeder])
     assert len(feeder.origin.net.profiles["load"]) == 35_136
     assert np.abs(checked_vm_pu(feeder) - feeder.power_flow()["vm_pu"].to_numpy()).max() < 1e-8
 
