@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Iterable
+from contextlib import closing
 from pathlib import Path
 from typing import Any, Literal
 
@@ -76,10 +77,10 @@ class TableWriter:
         return _escaped(texts) if self.is_csv else texts
 
     def close(self) -> dict[str, Any]:
-        with self.file:
-            if self.parquet:
-                self.parquet.close()
-            self.parquet = None
+        parquet_writer, self.parquet = self.parquet, None
+        with closing(self.file):
+            if parquet_writer:
+                parquet_writer.close()
         return self.layout
 
 
