@@ -4,7 +4,6 @@ import logging
 import pytest
 
 import netdnem
-from netdnem.results import result
 
 DEVICES = "member,utility,alpha,beta\nbakery,quadratic,1,-0.5\n"
 
@@ -56,7 +55,7 @@ def raising(error):
 
 
 def test_a_full_disk_gets_one_line(run_study, monkeypatch):
-    monkeypatch.setattr(result, "write_summary", raising(OSError(errno.ENOSPC, "No space left on device")))
+    monkeypatch.setattr("netdnem.running.run.write_summary", raising(OSError(errno.ENOSPC, "No space left on device")))
     code, out, err = run_study()
     assert (code, out) == (1, "")
     assert [line for line in err.splitlines() if "First use" not in line] == ["Error: No space left on device"]
