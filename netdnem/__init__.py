@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from netdnem.community.members import Members
     from netdnem.community.tariff import Tariff
     from netdnem.inputs.feeder_source import load_feeder
+    from netdnem.inputs.from_network import scenario_from_network
     from netdnem.inputs.scenario_file import load_scenario
     from netdnem.market import Market
     from netdnem.results.result import Result, load_result
@@ -40,6 +41,7 @@ __all__ = [
     "load_scenario",
     "price_curve",
     "run",
+    "scenario_from_network",
 ]
 
 # Each name is imported when it is first used, so that the command line starts at once.
@@ -49,6 +51,7 @@ _HOMES = {
     "netdnem.community.members": ["Members"],
     "netdnem.community.tariff": ["Tariff"],
     "netdnem.inputs.feeder_source": ["load_feeder"],
+    "netdnem.inputs.from_network": ["scenario_from_network"],
     "netdnem.inputs.scenario_file": ["load_scenario"],
     "netdnem.market": ["Market"],
     "netdnem.results.result": ["Result", "load_result"],

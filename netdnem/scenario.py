@@ -8,29 +8,21 @@ import numpy as np
 import pandas as pd
 
 from feeders.arrays import Floats, Ints
-from feeders.errors import InputError, listing, raise_if_any, suggestion
-from feeders.feeder import Feeder
+from feeders.errors import InputError, listing, raise_if_any
 from netdnem.clearing.curves import Curves
-from netdnem.community.assets import Battery, SharedPV, salvage_notes, shares_of
-from netdnem.community.cells import as_name
+from netdnem.community.assets import Battery, SharedPV, salvage_notes
 from netdnem.community.members import Members, Roster, roster_of
-from netdnem.community.tariff import Rates, Tariff, number_faults, rates_over
+from netdnem.community.tariff import Rates, Tariff, rates_over
+from netdnem.holdings import central_assets, share_table, titled_assets
+from netdnem.inputs.feeder_source import FeederSource, load_feeder
+from netdnem.inputs.rate_alignment import aligned_tariff
 from netdnem.market import Market
 from netdnem.mechanisms import Mechanism, find_mechanism
 from netdnem.settlement import find_rule
+from netdnem.site import BACKGROUND_KEYS, Site, site_of
 from netdnem.timeline import Timeline, common_timeline
 
 CAP_OVER_HIGHEST_RATE = 100
-
-
-class Site(NamedTuple):
-    """The feeder as the market meets it."""
-
-    feeder: Feeder
-    bus_of_connection: Ints  # members, then central assets
-    v_slack_pu: Floats  # one for each interval, or one for all
-    v_min_pu: Floats  # by bus
-    v_max_pu: Floats
 
 
 class Setup(NamedTuple):
@@ -72,8 +64,9 @@ class Scenario:
     ----------
     members, tariff
         The community, and the tariff at its meter. Their time series share one evenly spaced ``DatetimeIndex``.
+        Rates may also cover more, or come in longer steps.
     feeder
-        The wires. Without one there are no locational prices and no AC check.
+        The wires, as anything that `load_feeder` takes. Without one there are no locational prices and no AC check.
     market
         The mechanism, the settlement rule and their settings.
     batteries, shared_pv
@@ -84,6 +77,8 @@ class Scenario:
         The voltage at the slack bus: a number or a Series over time. By default, the feeder's own.
     background
         Whether the feeder's own loads and generators stay, as non-members.
+    background_kw, background_kvar
+        Non-members' net consumption, time × bus. A column takes the place of the feeder's own value at its bus.
     interval_minutes
         The length of an interval. Needed only where there is a single one.
     notes
@@ -94,7 +89,7 @@ class Scenario:
 
     members: Members
     tariff: Tariff
-    feeder: Feeder | None = None
+    feeder: "FeederSource | None" = None
     _: KW_ONLY
     market: Market = field(default_factory=Market)
     batteries: Sequence[Battery] = ()
@@ -103,16 +98,20 @@ class Scenario:
     v_max_pu: float = 1.05
     v_slack_pu: float | pd.Series | None = None
     background: bool = True
+    background_kw: pd.DataFrame | None = None
+    background_kvar: pd.DataFrame | None = None
     interval_minutes: float | None = None
     notes: Sequence[str] = ()
     source: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "_setup", _checked(self))
+        feeder = None if self.feeder is None else load_feeder(self.feeder)
+        object.__setattr__(self, "feeder", feeder)
+        object.__setattr__(self, "_setup", _checked(self, feeder.notes if feeder else ()))
 
     def __repr__(self) -> str:
         setup = setup_of(self)
-        wires = "no feeder" if self.feeder is None else f"{len(self.feeder.buses):,} buses"
+        wires = "no feeder" if setup.site is None else f"{len(setup.site.v_min_pu):,} buses"
         intervals = f"{len(setup.timeline.times):,} intervals of {setup.timeline.hours * 60:g} min"
         return f"Scenario({len(setup.roster.names):,} members, {wires}, {intervals}, {setup.mechanism.name})"
 
@@ -121,18 +120,18 @@ def setup_of(scenario: Scenario) -> Setup:
     return vars(scenario)["_setup"]
 
 
-def _checked(scenario: Scenario) -> Setup:
+def _checked(scenario: Scenario, feeder_notes: Sequence[str]) -> Setup:
     _check_types(scenario)
     market, roster = scenario.market, roster_of(scenario.members)
-    notes = [*scenario.notes, *roster.notes, *(scenario.feeder.notes if scenario.feeder else ())]
-    timeline = common_timeline(_time_indexes(scenario, roster), scenario.interval_minutes, notes)
+    notes = [*scenario.notes, *roster.notes, *feeder_notes]
+    assets = titled_assets(scenario.shared_pv, scenario.batteries)
+    timeline, tariff = _timeline_and_tariff(scenario, _time_indexes(scenario, roster, assets), notes)
 
     faults: list[str] = []
-    tariff_rates = _attempt(faults, rates_over, scenario.tariff, timeline.times, notes)
-    assets = _assets(scenario)
-    central = {title: asset for title, asset in assets.items() if getattr(asset, "member", None) is None}
-    shares = [_attempt(faults, shares_of, asset, title, roster.names) for title, asset in assets.items()]
-    site = _attempt(faults, _site, scenario, roster, central, notes)
+    tariff_rates = _attempt(faults, rates_over, tariff, timeline.times, notes)
+    central = central_assets(assets)
+    shares = _attempt(faults, share_table, assets, roster.names)
+    site = _attempt(faults, site_of, scenario, roster, central, notes)
     mechanism = _attempt(faults, find_mechanism, market, scenario.feeder is not None)
     netting_starts = _attempt(faults, timeline.netting_starts, market.netting_period)
     limits_kw = [_attempt(faults, _meter_limit_kw, market, key) for key in ("import_limit_kw", "export_limit_kw")]
@@ -154,7 +153,7 @@ def _checked(scenario: Scenario) -> Setup:
         steady_curves=[*roster.devices, *sampled],
         shared_pv=tuple(scenario.shared_pv),
         batteries=tuple(scenario.batteries),
-        shares=np.reshape(shares, (len(assets), len(roster.names))),
+        shares=shares,
         central=np.flatnonzero([title in central for title in assets]),
         reference_price=_reference_price(scenario.members, roster, tariff_rates, timeline),
         netting_starts=netting_starts,
@@ -180,8 +179,6 @@ def _attempt(faults: list[str], check: Any, *arguments: Any) -> Any:
 
 def _check_types(scenario: Scenario) -> None:
     expected: dict[str, type] = {"members": Members, "tariff": Tariff, "market": Market}
-    if scenario.feeder is not None:
-        expected["feeder"] = Feeder
     raise_if_any(
         [
             f"`{name}` must be a {kind.__name__}, not {type(getattr(scenario, name)).__name__}."
@@ -189,16 +186,6 @@ def _check_types(scenario: Scenario) -> None:
             if not isinstance(getattr(scenario, name), kind)
         ]
     )
-
-
-def _assets(scenario: Scenario) -> dict[str, Battery | SharedPV]:
-    assets: dict[str, Battery | SharedPV] = {}
-    for key, title, kind in (("shared_pv", "Shared PV", SharedPV), ("batteries", "Battery", Battery)):
-        given = getattr(scenario, key)
-        if not (isinstance(given, Sequence) and all(isinstance(asset, kind) for asset in given)):
-            raise InputError(f"`{key}` must be a list of {kind.__name__}.")
-        assets |= {f"{title} {number}": asset for number, asset in enumerate(given, start=1)}
-    return assets
 
 
 def _meter_limit_kw(market: Market, key: str) -> Floats:
@@ -220,12 +207,24 @@ def _netted_rates(rates: Rates, starts: Ints, notes: list[str]) -> Rates:
     return Rates(*(np.repeat(np.add.reduceat(rate, starts) / lengths, lengths) for rate in rates))
 
 
-def _time_indexes(scenario: Scenario, roster: Roster) -> dict[str, pd.Index]:
-    series = {"buy": scenario.tariff.buy, "sell": scenario.tariff.sell, "v_slack_pu": scenario.v_slack_pu}
+def _time_indexes(scenario: Scenario, roster: Roster, assets: Mapping[str, Battery | SharedPV]) -> dict[str, pd.Index]:
+    """Those of all series but the rates."""
+    series = {key: getattr(scenario, key) for key in ("v_slack_pu", *BACKGROUND_KEYS)}
     series |= {f"the meter's {key}": getattr(scenario.market, key) for key in ("import_limit_kw", "export_limit_kw")}
-    series |= {title: asset.pv for title, asset in _assets(scenario).items() if isinstance(asset, SharedPV)}
+    series |= {title: asset.pv for title, asset in assets.items() if isinstance(asset, SharedPV)}
     indexes = {profile.title: profile.times for profile in roster.profiles if profile.times is not None}
-    return indexes | {title: value.index for title, value in series.items() if isinstance(value, pd.Series)}
+    return indexes | _indexes_of(series)
+
+
+def _indexes_of(values: Mapping[str, Any]) -> dict[str, pd.Index]:
+    return {title: value.index for title, value in values.items() if isinstance(value, pd.Series | pd.DataFrame)}
+
+
+def _timeline_and_tariff(scenario: Scenario, indexes: dict[str, pd.Index], notes: list[str]) -> tuple[Timeline, Tariff]:
+    tariff, minutes = scenario.tariff, scenario.interval_minutes
+    if indexes:
+        tariff = aligned_tariff(tariff, common_timeline(indexes, minutes, []), notes)
+    return common_timeline(indexes | _indexes_of({"buy": tariff.buy, "sell": tariff.sell}), minutes, notes), tariff
 
 
 def _reference_price(members: Members, roster: Roster, rates: Rates, timeline: Timeline) -> Floats:
@@ -238,42 +237,3 @@ def _reference_price(members: Members, roster: Roster, rates: Rates, timeline: T
             "Set `reference_price` in [members] to the price at which the load was consumed."
         )
     return rates.buy
-
-
-def _site(
-    scenario: Scenario, roster: Roster, central: Mapping[str, Battery | SharedPV], notes: list[str]
-) -> Site | None:
-    if scenario.feeder is None:
-        return None
-    feeder = scenario.feeder if scenario.background else scenario.feeder.without_background()
-    asset_buses = [feeder.slack_bus if asset.bus is None else as_name(asset.bus) for asset in central.values()]
-    names, buses = np.array([*roster.names, *central], object), np.array([*roster.bus, *asset_buses], object)
-    bus_of_connection = feeder.position(buses)
-    faults = _bus_faults(feeder, names, buses, bus_of_connection)
-    if not 0 < scenario.v_min_pu < scenario.v_max_pu < 2:
-        faults.append(f"v_min_pu ({scenario.v_min_pu}) must be below v_max_pu ({scenario.v_max_pu}), both near 1.")
-    v_slack_pu = feeder.v_slack_pu if scenario.v_slack_pu is None else scenario.v_slack_pu
-    raise_if_any(faults + number_faults("v_slack_pu", v_slack_pu))
-    v_slack_pu = np.array(v_slack_pu, dtype=float, ndmin=1)
-    if not 0.5 <= v_slack_pu.min() <= v_slack_pu.max() <= 1.5:
-        raise InputError("v_slack_pu is in per unit, and must lie between 0.5 and 1.5.")
-    if v_slack_pu.min() < scenario.v_min_pu or v_slack_pu.max() > scenario.v_max_pu:
-        notes.append("The slack bus's own voltage is outside the band; limits apply to the other buses only.")
-    if (roster.phase != "").any():
-        notes.append("The feeder is balanced, so members' phases are not used.")
-    v_min_pu, v_max_pu = (np.full(len(feeder.buses), float(limit)) for limit in (scenario.v_min_pu, scenario.v_max_pu))
-    v_min_pu[0], v_max_pu[0] = -np.inf, np.inf
-    return Site(feeder, bus_of_connection, v_slack_pu, v_min_pu, v_max_pu)
-
-
-def _bus_faults(feeder: Feeder, names: np.ndarray, buses: np.ndarray, position: Ints) -> list[str]:
-    faults = []
-    blank = buses == ""
-    if blank.any():
-        faults.append(f"The members table gives no bus for member {listing(names[blank])}.")
-    unknown = (position < 0) & ~blank
-    if unknown.any():
-        places = (f"'{bus}' ({name})" for name, bus in zip(names[unknown], buses[unknown], strict=True))
-        hint = suggestion(buses[unknown][0], feeder.buses.index)
-        faults.append(f"The feeder has no bus {listing(places)}.{hint}")
-    return faults

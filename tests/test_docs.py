@@ -11,6 +11,7 @@ import netdnem
 
 ROOT = Path(__file__).parents[1]
 PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+SIMBENCH_CODE = re.compile(r"1-[LM]V-\w+--\d-")
 PAGES = [
     page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if PYTHON_BLOCK.search(page.read_text())
 ]
@@ -29,6 +30,8 @@ def test_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     for block in PYTHON_BLOCK.findall(page.read_text()):
+        if SIMBENCH_CODE.search(block):
+            pytest.importorskip("simbench", reason="the example on real data needs the simbench extra")
         exec(block, names)
     assert len(names) > 1
 

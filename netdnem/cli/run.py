@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from feeders.errors import InputError, raise_if_any
 from netdnem.cli.progress import working
 from netdnem.cli.terminal import show_files
 
@@ -22,8 +23,16 @@ class CrossCheck(StrEnum):
 
 
 def run(
-    scenario: Annotated[Path, typer.Argument(metavar="SCENARIO", help="The scenario's TOML file.")],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
+    scenario: Annotated[
+        Path,
+        typer.Argument(
+            metavar="SCENARIO", help="A scenario's TOML file, or a network whose loads and PV become members."
+        ),
+    ],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The folder for the results. Required without --check.")
+    ] = None,
+    check: Annotated[bool, typer.Option("--check", help="Say what was understood, and solve nothing.")] = False,
     settings: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in feeder.v_max_pu=1.04. Repeatable."),
@@ -38,11 +47,17 @@ def run(
     no_report: Annotated[bool, typer.Option("--no-report", help="Do not write report.html.")] = False,
 ) -> None:
     """Price a scenario, check it in AC and settle the bills."""
+    if out is None and not check:
+        raise InputError("Give --out DIR for the results, or --check to validate the scenario without solving it.")
     with working("Reading the scenario"):
         import netdnem
+        from netdnem.cli.check import show_understood
         from netdnem.cli.outcome import show_answer, show_bills_and_warnings
 
         loaded = netdnem.load_scenario(scenario, parse_overrides(settings or []))
+    if check or out is None:
+        show_understood(loaded)
+        return
     with working("Solving and writing intervals") as progress:
         result = netdnem.run(
             loaded,
@@ -59,7 +74,6 @@ def run(
 
 
 def parse_overrides(settings: list[str]) -> dict[str, object]:
-    from feeders.errors import raise_if_any
     from netdnem.inputs.overrides import parse_override
     from netdnem.inputs.reporting import collecting
 

@@ -14,18 +14,19 @@ from netdnem.community.assets import Battery, SharedPV
 from netdnem.community.members import Members
 from netdnem.community.tariff import Tariff
 from netdnem.inputs import limits
-from netdnem.inputs.alignment import MINUTE, Horizon, find_horizon, fit
+from netdnem.inputs.alignment import MINUTE, Horizon
 from netdnem.inputs.feeder_source import load_feeder
-from netdnem.inputs.layouts import Wanted
+from netdnem.inputs.from_network import SNAPSHOT_NOTE, SNAPSHOT_TIME, STEADY_NOTE
+from netdnem.inputs.network_elements import SIMBENCH_ZONE, profile_names, read_profiles
+from netdnem.inputs.network_members import TYPICAL_ELASTICITY, Membership, choose_members
 from netdnem.inputs.options import SeriesFile, TableFile
 from netdnem.inputs.overrides import with_overrides
-from netdnem.inputs.readings import Readings, read_readings
+from netdnem.inputs.readings import Readings
 from netdnem.inputs.reporting import collecting, naming
-from netdnem.inputs.schema import RateFile, ScenarioFile
+from netdnem.inputs.scenario_series import PROFILES, names_series, read_time_series
+from netdnem.inputs.schema import NETWORK_KEYS, ScenarioFile
 from netdnem.inputs.tables import read_table
 from netdnem.inputs.text import check_readable, survey_text
-from netdnem.inputs.time_of_use import rates_by_period
-from netdnem.inputs.units import POWER, PRICE
 from netdnem.inputs.validation import validated
 from netdnem.market import Market
 from netdnem.scenario import Scenario
@@ -41,9 +42,7 @@ _TABLES: dict[str, dict[str, type]] = {
     "devices": {"member": str, "utility": str, **dict.fromkeys(["alpha", "beta", "min_kw", "max_kw"], float)},
     "bids": {"member": str, "price": float, "kw": float},
 }
-_RATES = ("buy", "sell")
-# Like prices, these may cover more than the run.
-_CONDITIONS = ("q_kvar", "import_limit_kw", "export_limit_kw")
+ASSUMED_RATES = {"buy": 0.30, "sell": 0.08}
 
 
 def load_scenario(path: str | os.PathLike[str], overrides: Mapping[str, object] | None = None) -> Scenario:
@@ -52,7 +51,8 @@ def load_scenario(path: str | os.PathLike[str], overrides: Mapping[str, object] 
     Parameters
     ----------
     path
-        The TOML file. Paths in it, and in ``overrides``, are relative to its folder.
+        The TOML file. Paths in it, and in ``overrides``, are relative to its folder. Any name that does not end
+        in ``.toml`` is a feeder's source: its loads and PV become the members, under an assumed tariff.
     overrides
         Values that replace the file's, by dotted key: ``{"market.settlement": "equal-rebate"}``. None removes a key.
 
@@ -67,17 +67,32 @@ def load_scenario(path: str | os.PathLike[str], overrides: Mapping[str, object] 
     feeder = _read_feeder(settings, faults)
     tables = _read_tables(settings, faults, notes)
     names = tables["table"]["member"].dropna().tolist() if "table" in tables else []
-    horizon, frames, rates = _read_time_series(settings, names, faults, notes)
-    profiles = {key: frames[key] for key in _member_files(settings, names) if key in frames}
+    chosen, profiles = None, None
+    if settings.members.from_network:
+        raise_if_any(faults)
+        assert feeder is not None
+        chosen = _choose_members(settings, feeder, notes)
+        settings, profiles = _network_times(settings, chosen, notes)
+        feeder, names = chosen.feeder, chosen.table["member"].tolist()
+    horizon, frames, rates = read_time_series(settings, names, feeder, profiles, faults, notes)
 
-    given = {key: value for key, value in settings.members if value is not None} | tables | profiles
+    given = {key: value for key, value in settings.members if value is not None and key not in NETWORK_KEYS}
+    given |= tables | {
+        key: frames[key] for key, file in given.items() if isinstance(file, SeriesFile) and key in frames
+    }
+    wires = _wires(settings, frames)
+    if chosen is not None:
+        raise_if_any(faults)
+        assert horizon is not None
+        relative = frames.get(PROFILES, pd.DataFrame(index=horizon.times))
+        given = {"table": chosen.table, "elasticity": TYPICAL_ELASTICITY} | given | chosen.member_series(relative)
+        wires |= chosen.background(relative, wires)
     if not any(isinstance(value, TableFile) for value in given.values()):  # Each file has been read.
         with collecting(faults):
             members = Members(**given)
     batteries = _batteries(settings, faults)
     raise_if_any(faults)
     assert horizon is not None
-    wires = settings.feeder.model_dump(include={"v_min_pu", "v_max_pu", "background"}) if settings.feeder else {}
     charges = settings.tariff.model_dump(include={"fixed_charge", "cap_sell_at_buy"})
     return Scenario(
         members,
@@ -94,6 +109,8 @@ def load_scenario(path: str | os.PathLike[str], overrides: Mapping[str, object] 
 
 
 def _read_settings(path: Path, overrides: Mapping[str, object], notes: list[str]) -> ScenarioFile:
+    if path.suffix.lower() != ".toml":
+        return _network_settings(path, overrides, notes)
     check_readable(path, limits.SCENARIO_BYTES)
     encoding, _ = survey_text(path, None, notes)
     try:
@@ -106,10 +123,63 @@ def _read_settings(path: Path, overrides: Mapping[str, object], notes: list[str]
         return validated(ScenarioFile, keys, path.parent)
 
 
+def _network_settings(source: Path, overrides: Mapping[str, object], notes: list[str]) -> ScenarioFile:
+    """The settings that a bare network stands for."""
+    bare = {"feeder": {"source": str(source)}, "members": {"from_network": True}}
+    keys = with_overrides(bare, overrides)
+    tariff = keys.setdefault("tariff", {})
+    if isinstance(tariff, dict) and "table" not in tariff:
+        assumed = {key: rate for key, rate in ASSUMED_RATES.items() if key not in tariff}
+        tariff |= assumed
+        if assumed:
+            rates = " and ".join(f"`tariff.{key}` = {rate:g}" for key, rate in assumed.items())
+            notes.append(f"The tariff is an assumption: {rates} per kWh. Give your own with --set.")
+    return validated(ScenarioFile, keys)
+
+
+def _choose_members(settings: ScenarioFile, feeder: Feeder, notes: list[str]) -> Membership:
+    section = settings.members
+    if section.elasticity is None:
+        notes.append(f"The elasticity of load is an assumption: `members.elasticity` = {TYPICAL_ELASTICITY}.")
+    choice = None if section.from_network is True else section.from_network
+    return choose_members(feeder, choice, section.seed or 0, section.curtailable is not False, notes)
+
+
+def _network_times(
+    settings: ScenarioFile, chosen: Membership, notes: list[str]
+) -> tuple[ScenarioFile, Readings | None]:
+    """The network's profiles, if any, and the settings with what [time] leaves open taken from the network."""
+    time, profiles = settings.time, None
+    if profile_names(chosen.elements):
+        if time.timezone is None:
+            notes.append(f"The clock is taken to be SimBench's: `time.timezone` = {SIMBENCH_ZONE}.")
+            time = time.model_copy(update={"timezone": SIMBENCH_ZONE})
+        assert time.zone is not None
+        profiles = read_profiles(chosen.feeder, chosen.elements, time.zone, notes)
+    elif names_series(settings) or time.start or time.end:
+        notes.append(STEADY_NOTE)
+    else:
+        notes.append(SNAPSHOT_NOTE)
+        minutes = time.interval_minutes or 60
+        span = {"start": SNAPSHOT_TIME, "end": SNAPSHOT_TIME + minutes * MINUTE, "interval_minutes": minutes}
+        time = time.model_copy(update=span)
+    return settings.model_copy(update={"time": time}), profiles
+
+
+def _wires(settings: ScenarioFile, frames: dict[str, pd.DataFrame]) -> dict[str, Any]:
+    """The arguments of ``Scenario`` that come from [feeder]."""
+    wires = settings.feeder.model_dump(include={"v_min_pu", "v_max_pu", "background"}) if settings.feeder else {}
+    wires |= {key.removeprefix("feeder."): frame for key, frame in frames.items() if key.startswith("feeder.")}
+    if "v_slack_pu" in wires:
+        wires["v_slack_pu"] = wires["v_slack_pu"].iloc[:, 0]
+    return wires
+
+
 def _read_feeder(settings: ScenarioFile, faults: list[str]) -> Feeder | None:
     if (section := settings.feeder) is not None:
         with collecting(faults):
-            keys = section.model_dump(include={"vn_kv", "slack_bus", "v_slack_pu"})
+            keys = section.model_dump(include={"vn_kv", "slack_bus"})
+            keys["v_slack_pu"] = None if isinstance(section.v_slack_pu, SeriesFile) else section.v_slack_pu
             return load_feeder(section.source, buses=section.buses, **keys)
     return None
 
@@ -141,85 +211,6 @@ def _shared_pv(settings: ScenarioFile, frames: dict[str, pd.DataFrame]) -> list[
 def _market(settings: ScenarioFile, frames: dict[str, pd.DataFrame]) -> Market:
     series = {key: frames[f"market.{key}"].iloc[:, 0] for key, _ in settings.market if f"market.{key}" in frames}
     return Market(**dict(settings.market) | series)
-
-
-def _read_time_series(
-    settings: ScenarioFile, members: list[str], faults: list[str], notes: list[str]
-) -> tuple[Horizon | None, dict[str, pd.DataFrame], dict[str, pd.Series]]:
-    """The run's intervals, and on them each file's series and the rates. What is at fault is left out."""
-    files = _member_files(settings, members) | _plant_files(settings)
-    sets_span = files.keys() - _CONDITIONS
-    files |= _envelope_files(settings) | _price_files(settings, notes)
-    readings: dict[str, Readings] = {}
-    for key, (source, wanted) in files.items():
-        with collecting(faults):
-            readings[key] = read_readings(source, wanted, settings.time.zone, notes)
-    spanning = [readings[key] for key in readings if key in sets_span]
-    # Without the files that set the span, faults in the span would be our own.
-    if len(readings) < len(files) and not spanning:
-        return None, {}, {}
-    horizon, frames, rates = None, {}, {}
-    with collecting(faults):
-        horizon = find_horizon(spanning, [readings[key] for key in readings if key not in sets_span], settings.time)
-    if horizon is None:
-        return None, {}, {}
-    if settings.time.interval_minutes is None and all(one.step is None for one in readings.values()):
-        notes.append("The single interval is taken to last an hour; `interval_minutes` in [time] sets another length.")
-    for key in list(readings):
-        with collecting(faults):
-            frames[key] = fit(readings.pop(key), horizon, notes)
-    for key in _RATES:
-        with collecting(faults), naming(f"`tariff.{key}`", notes) as rate_notes:
-            rates[key] = _rate(settings, key, frames, horizon, rate_notes)
-    return horizon, frames, rates
-
-
-def _member_files(settings: ScenarioFile, members: list[str]) -> dict[str, tuple[SeriesFile, Wanted]]:
-    return {key: (file, Wanted(POWER, key, members)) for key, file in settings.members if isinstance(file, SeriesFile)}
-
-
-def _plant_files(settings: ScenarioFile) -> dict[str, tuple[SeriesFile, Wanted]]:
-    wanted = Wanted(POWER, "pv", columns=["pv"])
-    return {f"shared_pv.{number}": (plant.pv, wanted) for number, plant in enumerate(settings.shared_pv)}
-
-
-def _envelope_files(settings: ScenarioFile) -> dict[str, tuple[SeriesFile, Wanted]]:
-    """A role is spelt as a header is after folding: without its unit or separators."""
-    return {
-        f"market.{key}": (file, Wanted(POWER, key.removesuffix("_kw").replace("_", ""), columns=[key]))
-        for key, file in settings.market
-        if isinstance(file, SeriesFile)
-    }
-
-
-def _price_files(settings: ScenarioFile, notes: list[str]) -> dict[str, tuple[SeriesFile, Wanted]]:
-    """A rate that has its own key takes the place of its column in the table."""
-    rates = {key: getattr(settings.tariff, key) for key in _RATES}
-    files: dict[str, tuple[SeriesFile, Wanted]] = {
-        key: (rate, Wanted(PRICE, key, columns=[key])) for key, rate in rates.items() if isinstance(rate, RateFile)
-    }
-    from_table = [key for key, rate in rates.items() if rate is None]
-    if settings.tariff.table is not None and from_table:
-        files["table"] = settings.tariff.table, Wanted(PRICE, from_table[0], columns=from_table)
-    elif settings.tariff.table is not None:
-        notes.append(f"{settings.tariff.table.name}: not used, as `buy` and `sell` are both given.")
-    return files
-
-
-def _rate(
-    settings: ScenarioFile, key: str, frames: dict[str, pd.DataFrame], horizon: Horizon, notes: list[str]
-) -> pd.Series | None:
-    """The rate in each interval, or None if its file is at fault."""
-    match rate := getattr(settings.tariff, key):
-        case None:
-            return frames["table"][key] if "table" in frames else None
-        case RateFile():
-            return frames[key][key] + rate.adder if key in frames else None
-        case list() if horizon.times.tz is not None and settings.time.timezone is None:
-            raise InputError("periods follow the local clock. Set `timezone` in [time] to say which that is.")
-        case list():
-            return rates_by_period(rate, horizon, notes)
-    return pd.Series(rate, index=horizon.times)
 
 
 def _resolved(settings: ScenarioFile, horizon: Horizon) -> dict[str, Any]:

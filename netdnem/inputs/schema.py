@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Self
 
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import Discriminator, Field, StrictInt, Tag, model_validator
 
 from feeders.errors import InputError
 from netdnem.inputs.options import Section, SeriesFile, TableFile, TimeSection
@@ -10,6 +10,7 @@ from netdnem.inputs.time_of_use import Period
 from netdnem.market import Limit, Market
 
 FORMAT_VERSION = 1
+NETWORK_KEYS = ("from_network", "seed", "curtailable")
 
 
 class RateFile(SeriesFile):
@@ -53,21 +54,47 @@ Shares = Annotated[
 ]
 
 
+def _kind_of_voltage(value: Any) -> str:
+    if isinstance(value, bool | list):
+        raise InputError(f"The slack bus's voltage is a number or a file, not {value!r:.60}.")
+    return _kind_of_limit(value)
+
+
+def _kind_of_choice(value: Any) -> str:
+    return "<all>" if isinstance(value, bool) else "<list>" if isinstance(value, list | tuple) else "<number>"
+
+
+Voltage = Annotated[
+    Annotated[float, Tag("<number>")] | Annotated[SeriesFile, Tag("<SeriesFile>")], Discriminator(_kind_of_voltage)
+]
+NetworkChoice = Annotated[
+    Annotated[bool, Tag("<all>")]
+    | Annotated[float, Field(gt=0, le=1), Tag("<number>")]
+    | Annotated[list[StrictInt | str], Field(min_length=1), Tag("<list>")],
+    Discriminator(_kind_of_choice),
+]
+
+
 class FeederSection(Section):
     source: TableFile
     buses: TableFile | None = None
     vn_kv: float | None = None
     slack_bus: str | None = None
-    v_slack_pu: float | None = None
+    v_slack_pu: Voltage | None = None
     v_min_pu: float = 0.95
     v_max_pu: float = 1.05
     background: bool = True
+    background_kw: SeriesFile | None = None
+    background_kvar: SeriesFile | None = None
 
 
 class MembersSection(Section):
-    """Each key but ``table`` is the argument of ``Members`` of that name. A ``SeriesFile`` is time × member, in kW."""
+    """The arguments of ``Members``, and the `NETWORK_KEYS`. A ``SeriesFile`` is time × member, in kW."""
 
-    table: TableFile
+    table: TableFile | None = None
+    from_network: NetworkChoice | None = None
+    seed: Annotated[int, Field(ge=0)] | None = None
+    curtailable: bool | None = None
     devices: TableFile | None = None
     load: SeriesFile | None = None
     pv: SeriesFile | None = None
@@ -79,6 +106,17 @@ class MembersSection(Section):
     q_kvar: SeriesFile | None = None
     import_limit_kw: SeriesFile | None = None
     export_limit_kw: SeriesFile | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if not self.from_network and self.table is None:
+            raise ValueError("the key `members.table` is missing. Give it, or `from_network`")
+        barred = ("table", "load", "pv", "q_kvar") if self.from_network else ("seed", "curtailable")
+        if given := [f"`{key}`" for key in barred if getattr(self, key) is not None]:
+            raise ValueError(
+                f"{', '.join(given)} cannot be given {'with' if self.from_network else 'without'} `from_network`"
+            )
+        return self
 
 
 class BatterySection(Section):
@@ -135,6 +173,12 @@ class ScenarioFile(Section):
     market: MarketSection = MarketSection()
     battery: list[BatterySection] = Field(default_factory=list)
     shared_pv: list[SharedPVSection] = Field(default_factory=list)
+
+    @model_validator(mode="after")
+    def _network_to_take_from(self) -> Self:
+        if self.members.from_network and self.feeder is None:
+            raise ValueError("`members.from_network` needs a [feeder]")
+        return self
 
     @model_validator(mode="before")
     @classmethod

@@ -25,7 +25,7 @@ def summarise(
     settings = _settings(scenario, intervals)
     hours = settings["interval_minutes"] / 60
     market = _market_figures(intervals, bills, hours)
-    grid = _grid_figures(intervals, hours) | {"cross_check": cross_check} if scenario.feeder else None
+    grid = _grid_figures(intervals, hours) | {"cross_check": cross_check} if setup_of(scenario).site else None
     warnings = [
         *(_ac_warnings(scenario, intervals, grid) if grid else ()),
         *_status_warnings(intervals),
@@ -55,7 +55,7 @@ def _settings(scenario: Scenario, intervals: pd.DataFrame) -> dict[str, Any]:
             "feeder": feeder.name,
             "buses": len(setup.site.v_min_pu),
             "slack_bus": feeder.slack_bus,
-            "v_slack_pu": float(setup.site.v_slack_pu.mean()),
+            "v_slack_pu": "varies" if np.ptp(setup.site.v_slack_pu) else float(setup.site.v_slack_pu[0]),
             "v_min_pu": float(scenario.v_min_pu),
             "v_max_pu": float(scenario.v_max_pu),
             "background": bool(scenario.background),

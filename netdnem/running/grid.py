@@ -11,7 +11,7 @@ from feeders.powerflow import ac_flow
 from feeders.tree import along_paths
 from netdnem.clearing.problem import Limits, Network, unlimited
 from netdnem.running.linearisation import RadialPoint
-from netdnem.scenario import Site
+from netdnem.site import Site
 
 FIRST_BUS = 1  # the solver's node 0 is the meter, so bus k is node k + 1
 VIOLATION_PU = 1e-6  # smaller excursions are rounding
@@ -82,7 +82,7 @@ class RadialGrid:
 
     def background(self, rows: slice) -> Loads:
         v_slack_pu = self.site.v_slack_pu if len(self.site.v_slack_pu) == 1 else self.site.v_slack_pu[rows]
-        return Loads(self.feeder.background_kw[np.newaxis], self.feeder.background_kvar[np.newaxis], v_slack_pu)
+        return Loads(self.site.background_kw.block(rows), self.site.background_kvar.block(rows), v_slack_pu)
 
     def given_loads(self, q_kvar: Floats, rows: slice) -> Loads:
         """All that prices do not move: the background, and the members' reactive power."""

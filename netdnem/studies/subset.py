@@ -15,6 +15,7 @@ from netdnem.community.profile import Profile
 from netdnem.community.tariff import Tariff
 from netdnem.market import Market
 from netdnem.scenario import Scenario, Setup, setup_of
+from netdnem.site import BACKGROUND_KEYS
 
 _PROFILES = ("load", "pv", "q_kvar", "import_limit_kw", "export_limit_kw", "readings")
 _LIMITS = ("import_limit_kw", "export_limit_kw")
@@ -124,6 +125,11 @@ def repeated(scenario: Scenario, row: int, pv_kw: Floats, shared_pv_kw: Floats, 
         **frames,
     )
     limits = {key: number(getattr(scenario.market, key)) for key in _LIMITS}
+    backgrounds: dict[str, Any] = {
+        key: frame.iloc[np.full(len(times), row)].set_axis(times)
+        for key in BACKGROUND_KEYS
+        if (frame := getattr(scenario, key)) is not None
+    }
     return replace(
         scenario,
         members=members,
@@ -137,6 +143,7 @@ def repeated(scenario: Scenario, row: int, pv_kw: Floats, shared_pv_kw: Floats, 
         ],
         v_slack_pu=number(scenario.v_slack_pu),
         interval_minutes=hours * 60,
+        **backgrounds,
     )
 
 

@@ -1,0 +1,79 @@
+"""From a network with its own loads and PV to a ``Scenario``."""
+
+from typing import Any
+
+import pandas as pd
+
+from feeders.errors import InputError
+from netdnem.community.members import Members
+from netdnem.community.tariff import Tariff
+from netdnem.inputs.alignment import find_horizon, fit
+from netdnem.inputs.feeder_source import FeederSource, load_feeder
+from netdnem.inputs.network_elements import SIMBENCH_ZONE, profile_names, read_profiles
+from netdnem.inputs.network_members import TYPICAL_ELASTICITY, Choice, Membership, choose_members
+from netdnem.inputs.options import TimeSection
+from netdnem.inputs.validation import validated
+from netdnem.scenario import Scenario
+
+SNAPSHOT_TIME = pd.Timestamp("2000-01-01")
+SNAPSHOT_NOTE = f"The network has no profiles, so its snapshot is one interval, dated {SNAPSHOT_TIME:%Y-%m-%d}."
+STEADY_NOTE = "The network has no profiles, so its loads and PV are the same in every interval."
+
+
+def scenario_from_network(
+    source: FeederSource,
+    tariff: Tariff,
+    *,
+    members: Choice = None,
+    seed: int = 0,
+    elasticity: float = TYPICAL_ELASTICITY,
+    curtailable: bool = True,
+    timezone: str = SIMBENCH_ZONE,
+    slack_bus: str | int | None = None,
+    **scenario_keys: Any,
+) -> Scenario:
+    """Make a network's own loads and PV the members, with SimBench's profiles where the net has them.
+
+    A member is named as its load is in pandapower, as in "load 7", or by its bus where the feeder has no net. PV joins
+    the first member at its bus, or is a member of its own where the bus has no load. The rest, storage included, stays
+    as background. Without profiles the snapshot holds over the tariff's times, or for one interval.
+
+    Parameters
+    ----------
+    source, slack_bus
+        As for `load_feeder`.
+    tariff
+        The tariff at the community's meter.
+    members
+        By default, all. A fraction draws that share. In a list, a whole number is a load's index, and text is a
+        member's name, a load's name or a bus.
+    seed
+        For the draw of a fraction.
+    elasticity
+        The price elasticity of the members' load. 0 fixes it.
+    curtailable
+        Whether the members' PV may be curtailed.
+    timezone
+        The clock of the net's profiles.
+    **scenario_keys
+        Passed to `Scenario`, such as ``market`` or ``v_max_pu``.
+    """
+    if not isinstance(tariff, Tariff):
+        raise InputError(f"`tariff` must be a Tariff, not {type(tariff).__name__}.")
+    notes = list(scenario_keys.pop("notes", ()))
+    time = validated(TimeSection, {"timezone": timezone, "interval_minutes": scenario_keys.get("interval_minutes")})
+    chosen = choose_members(load_feeder(source, slack_bus=slack_bus), members, seed, curtailable, notes)
+    relative = _relative_profiles(chosen, tariff, time, notes)
+    series: dict[str, Any] = chosen.member_series(relative)
+    keys = scenario_keys | chosen.background(relative, scenario_keys)
+    return Scenario(Members(chosen.table, elasticity=elasticity, **series), tariff, chosen.feeder, notes=notes, **keys)
+
+
+def _relative_profiles(chosen: Membership, tariff: Tariff, time: TimeSection, notes: list[str]) -> pd.DataFrame:
+    if profile_names(chosen.elements):
+        assert time.zone is not None
+        readings = read_profiles(chosen.feeder, chosen.elements, time.zone, notes)
+        return fit(readings, find_horizon([readings], [], time), notes)
+    indexes = [rate.index for rate in (tariff.buy, tariff.sell) if isinstance(rate, pd.Series)]
+    notes.append(STEADY_NOTE if indexes else SNAPSHOT_NOTE)
+    return pd.DataFrame(index=max(indexes, key=len, default=pd.DatetimeIndex([SNAPSHOT_TIME])))
