@@ -25,29 +25,29 @@ class Cells:
     def __init__(self, table: pd.DataFrame, title: str, known: Collection[str], faults: list[str], notes: list[str]):
         if not isinstance(table, pd.DataFrame):
             raise InputError(f"The {title} table must be a DataFrame, not {type(table).__name__}.")
+        title += f" table in {table.attrs['file']}" if "file" in table.attrs else " table"
         self.table, self.title, self.faults = table, title, faults
         if table.columns.has_duplicates:
-            raise InputError(f"The {title} table repeats column {listing(table.columns[table.columns.duplicated()])}.")
+            raise InputError(f"The {title} repeats column {listing(table.columns[table.columns.duplicated()])}.")
         if "member" not in table and isinstance(table.index, pd.RangeIndex) and table.index.name != "member":
-            raise InputError(f"The {title} table has no 'member' column; it has {listing(table.columns)}.")
+            raise InputError(f"The {title} has no 'member' column; it has {listing(table.columns)}.")
         self.members = pd.Index([as_name(name) for name in table.get("member", table.index)], dtype=object)
         if (self.members == "").any():
-            faults.append(
-                f"The {title} table names no member in row {listing(np.flatnonzero(self.members == '') + 1)}."
-            )
+            rows = table.index if table.index.name == "row" else np.arange(1, len(table) + 1)
+            faults.append(f"The {title} names no member in row {listing(rows[self.members == ''])}.")
         for column in table.columns.difference(["member", *known], sort=False):
             nearest = get_close_matches(str(column), [name for name in known if name not in table], n=1, cutoff=0.75)
             if nearest:
-                faults.append(f"The {title} table has an unknown column '{column}'. Did you mean '{nearest[0]}'?")
+                faults.append(f"The {title} has an unknown column '{column}'. Did you mean '{nearest[0]}'?")
             else:
-                notes.append(f"Column '{column}' of the {title} table is not used.")
+                notes.append(f"Column '{column}' of the {title} is not used.")
 
     def owners(self, names: pd.Index) -> Ints:
         """Where each row's member stands among ``names``."""
         owner = names.get_indexer(self.members)
         if len(unknown := self.members[owner < 0].unique()):
             self.faults.append(
-                f"The {self.title} table names unknown members: {listing(unknown)}.{suggestion(unknown[0], names)}"
+                f"The {self.title} names unknown members: {listing(unknown)}.{suggestion(unknown[0], names)}"
             )
         return owner
 
@@ -70,5 +70,6 @@ class Cells:
         return np.array([_FLAGS.get(word, False) for word in words], dtype=bool)
 
     def refuse(self, wrong: Bools, cause: str) -> None:
+        wrong = wrong & (self.members != "")  # A row without a name is at fault already.
         if wrong.any():
-            self.faults.append(f"In the {self.title} table, {cause}: member {listing(self.members[wrong].unique())}.")
+            self.faults.append(f"In the {self.title}, {cause}: member {listing(self.members[wrong].unique())}.")

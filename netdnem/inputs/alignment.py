@@ -102,6 +102,7 @@ def fit(readings: Readings, horizon: Horizon, notes: list[str]) -> pd.DataFrame:
                 f"it runs from {times[0]} to {times[-1] + step}, "
                 f"outside the run from {horizon.times[0]} to {horizon.end}."
             )
+        _refuse_long_gap(times, step, horizon)
         limits.refuse_above(
             limits.VALUES, max(stop - first, len(horizon.times)) * len(readings.names), "values", "the run"
         )
@@ -113,6 +114,19 @@ def fit(readings: Readings, horizon: Horizon, notes: list[str]) -> pd.DataFrame:
         if step != horizon.step or own.times[0] != horizon.times[0]:
             values = _resampled(values, own, horizon, own_notes)
     return pd.DataFrame(values, index=horizon.times, columns=pd.Index(readings.names, dtype=object), copy=False)
+
+
+def _refuse_long_gap(times: pd.DatetimeIndex, step: pd.Timedelta, horizon: Horizon) -> None:
+    """One mistyped year would otherwise be filled, or reported, with millions of intervals."""
+    inside = times[(times > horizon.times[0]) & (times < horizon.end)]
+    edges = horizon.times[:1].append(inside).append(horizon.times[-1:])
+    longest = np.argmax(np.diff(edges.as_unit("s").asi8))
+    before, after = edges[longest], edges[longest + 1]
+    if after - before > pd.Timedelta(days=366 * limits.GAP_YEARS) + step:
+        raise InputError(
+            f"there is no row between {before} and {after}, a gap past the limit of {limits.GAP_YEARS} years. "
+            "Is a year mistyped, in a file or in [time]?"
+        )
 
 
 def _window(values: np.ndarray, slots: np.ndarray, count: int, notes: list[str]) -> np.ndarray:

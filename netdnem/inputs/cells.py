@@ -1,5 +1,6 @@
 """Reading a sheet's body: chosen columns as text, others as one array of numbers."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from netdnem.inputs.reporting import quoted
 from netdnem.inputs.text import composed
 
 _MOST_EXAMPLES = 5
+_TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|somme|totaal|totale):?", re.IGNORECASE)
 
 
 class Cells(NamedTuple):
@@ -25,6 +27,11 @@ class Cells(NamedTuple):
     rows: np.ndarray  # Their numbers in the file.
     text: dict[int, pd.Categorical]  # By position in the header; trimmed, and "" where blank.
     numbers: np.ndarray  # Row × column; NaN where blank.
+
+    def only(self, chosen: np.ndarray | slice) -> "Cells":
+        """The chosen rows."""
+        text = {position: words[chosen].remove_unused_categories() for position, words in self.text.items()}
+        return Cells(self.rows[chosen], text, self.numbers[chosen])
 
 
 def read_cells(
@@ -67,7 +74,20 @@ def read_cells(
     if not count:
         raise InputError(f"{source.name}: there are no rows below the header.")
     columns = {position: pa.chunked_array(chunks).to_pandas().array for position, chunks in texts.items()}
-    return Cells(np.concatenate(kept_rows), columns, values[:count])
+    body = Cells(np.concatenate(kept_rows), columns, values[:count])
+    if not _ends_in_totals(body, is_series=is_series):
+        return body
+    notes.append(f"{source.name}: skipped the totals in row {body.rows[-1]}.")
+    return body.only(slice(-1))
+
+
+def _ends_in_totals(cells: Cells, *, is_series: bool) -> bool:
+    """Totals follow several rows. In a table a member may be called Total, so there the row must also add up."""
+    words = [column[-1] for column in cells.text.values() if column[-1]]
+    if len(cells.rows) < 3 or len(words) != 1 or not _TOTAL.fullmatch(words[0]):
+        return False
+    last = cells.numbers[-1]
+    return is_series or bool((np.isclose(np.nansum(cells.numbers[:-1], axis=0), last, rtol=1e-3) & (last != 0)).any())
 
 
 def cite_cells(rows: np.ndarray, cells: pd.Categorical, offending: np.ndarray) -> str:

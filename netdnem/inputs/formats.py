@@ -5,6 +5,7 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from datetime import date, datetime, time, timedelta
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from netdnem.inputs import limits
 from netdnem.inputs.options import TableFile
 from netdnem.inputs.reporting import quoted
 from netdnem.inputs.text import check_readable, composed, survey_text
+from netdnem.inputs.units_row import is_units_row, with_units
 
 Row = list[str]
 # How well a row serves as the header, given the rows below it; 0 if it does not.
@@ -51,6 +53,7 @@ def open_sheet(source: TableFile, score: HeaderScore, notes: list[str]) -> Sheet
     opener = {b"PK\x03\x04": _open_workbook, b"PAR1": _open_parquet}.get(signature, _open_delimited)
     sheet = opener(source, score, notes)
     limits.refuse_above(limits.COLUMNS, len(sheet.header), "columns", source.name)
+    limits.refuse_above(limits.ROWS, sheet.most_rows, "rows", source.name)
     if titles := [" ".join(filter(None, row)) for row in sheet.titles if any(row)]:
         notes.append(f"{source.name}: skipped above the header: {listing(map(quoted, titles), 3)}.")
     return sheet
@@ -63,8 +66,17 @@ def _trimmed(row: Iterable[str]) -> Row:
 def _best_header(top: list[Row], score: HeaderScore) -> tuple[int, int]:
     """The best score and the first row that has it. If no row scores, the first that is not empty."""
     filled = [number for number, row in enumerate(top) if any(row)]
-    scores = [score(top[number], [top[below] for below in filled[at + 1 : at + 4]]) for at, number in enumerate(filled)]
+    data = [number for number in filled if not is_units_row(top[number])]
+    scores = [score(top[number], [top[below] for below in data if below > number][:3]) for number in filled]
     return (max(scores), filled[scores.index(max(scores))]) if filled else (-1, 0)
+
+
+def _header(top: list[Row], at: int, where: str, notes: list[str]) -> tuple[Row, int]:
+    """The header, joined with a row of units under it, and where the body starts."""
+    if at + 1 < len(top) and is_units_row(top[at + 1]):
+        notes.append(f"{where}: row {at + 2} is read as the columns' units.")
+        return with_units(top[at], top[at + 1]), at + 2
+    return top[at], at + 1
 
 
 def _sample(rows: list[Row], width: int) -> list[Row]:
@@ -87,18 +99,22 @@ def _blocks_of(rows: Iterable[Row], width: int, first_row: int, where: str) -> I
 
 def _open_delimited(source: TableFile, score: HeaderScore, notes: list[str]) -> Sheet:
     encoding, lines = survey_text(source.file, source.encoding, notes)
+    top_lines = []
     with source.file.open(encoding=encoding) as file:
-        top_lines = list(islice(file, _TOP_ROWS))
+        for line in islice(file, _TOP_ROWS):
+            limits.refuse_above(limits.COLUMNS, max(map(line.count, _SEPARATORS)) + 1, "columns", source.name)
+            top_lines.append(line)
     tops = {separator: _top_rows(top_lines, separator) for separator in _SEPARATORS}
     found = {separator: _best_header(top, score) for separator, top in tops.items()}
     if max(found.values())[0] < 0:
         raise InputError(f"{source.name}: the file holds no table.")
     separator = max(found, key=lambda one: (found[one][0], len(tops[one][found[one][1]]) if tops[one] else 0))
     top, above = tops[separator], found[separator][1]
-    width = len(top[above])
+    header, start = _header(top, above, source.name, notes)
+    width = len(header)
 
     def blocks() -> Iterator[pa.RecordBatch]:
-        done = above + 1
+        done = start
         try:
             # Arrow skips lines, not records, and takes a quote after a space for part of the cell.
             if not any(' "' in line or line.count('"') % 2 for line in top_lines):
@@ -110,7 +126,7 @@ def _open_delimited(source: TableFile, score: HeaderScore, notes: list[str]) -> 
             pass  # Rows of uneven length: Python's slower reader takes over where Arrow stopped.
         yield from _blocks_of(islice(_records(source, encoding, separator), done, None), width, done + 1, source.name)
 
-    return Sheet(top[:above], top[above], _sample(top[above + 1 :], width), above + 2, lines, blocks, separator)
+    return Sheet(top[:above], header, _sample(top[start:], width), start + 1, lines, blocks, separator)
 
 
 def _top_rows(lines: list[str], separator: str) -> list[Row]:
@@ -165,13 +181,15 @@ def _open_workbook(source: TableFile, score: HeaderScore, notes: list[str]) -> S
     if sum(points >= 0 for points, _ in found.values()) > 1:
         notes.append(f"{source.name}: read sheet {quoted(fitting[0])}; `sheet` chooses another.")
     rows, above = pages[fitting[0]], found[fitting[0]][1]
-    body, width = rows[above + 1 :], max(map(len, rows[above:]))
-    header = _sample([rows[above]], width)[0]
+    header, start = _header(rows, above, source.name, notes)
+    body, width = rows[start:], max(map(len, rows[above:]))
+    limits.refuse_above(limits.WORKBOOK_CELLS, len(body) * width, "cells, with the blank ones,", source.name)
+    header = _sample([header], width)[0]
 
     def blocks() -> Iterator[pa.RecordBatch]:
-        return _blocks_of(body, width, above + 2, source.name)
+        return _blocks_of(body, width, start + 1, source.name)
 
-    return Sheet(rows[:above], header, _sample(body[:_TOP_ROWS], width), above + 2, len(body), blocks)
+    return Sheet(rows[:above], header, _sample(body[:_TOP_ROWS], width), start + 1, len(body), blocks)
 
 
 def _workbook_pages(source: TableFile, *, formulas: bool) -> dict[str, list[Row]]:
@@ -189,13 +207,25 @@ def _workbook_pages(source: TableFile, *, formulas: bool) -> dict[str, list[Row]
             for page in pages.values():
                 page.reset_dimensions()  # Some programs state them wrongly.
             return {
-                name: [_trimmed(_as_text(cell, source.decimal) for cell in row) for row in page.values]
-                for name, page in pages.items()
+                name: [_trimmed(_as_text(cell, source.decimal) for cell in row) for row in rows]
+                for name, rows in _typed_rows(pages, source.name).items()
             }
     except (InputError, MemoryError):
         raise
     except Exception as error:  # A damaged workbook fails in the ways of zip, XML and openpyxl alike.
         raise InputError(f"{source.name}: not a readable xlsx workbook ({error}).") from None
+
+
+def _typed_rows(pages: dict[str, Any], where: str) -> dict[str, list[tuple]]:
+    """Cells are counted as they come, because a small file can place them far apart."""
+    rows: dict[str, list[tuple]] = {name: [] for name in pages}
+    count = 0
+    for name, page in pages.items():
+        for row in page.values:
+            count += len(row) or 1
+            limits.refuse_above(limits.WORKBOOK_CELLS, count, "cells, with the blank ones,", where)
+            rows[name].append(row)
+    return rows
 
 
 def _as_text(cell: Any, decimal: str | None = None) -> str:
@@ -217,13 +247,9 @@ def _as_text(cell: Any, decimal: str | None = None) -> str:
 def _open_parquet(source: TableFile, score: HeaderScore, notes: list[str]) -> Sheet:
     import pyarrow.parquet
 
-    def batches(rows: int) -> Iterator[pa.RecordBatch]:
-        try:
-            with pyarrow.parquet.ParquetFile(source.file) as file:
-                yield from file.iter_batches(rows, use_threads=False)
-        except (pa.ArrowException, OSError) as error:
-            raise InputError(f"{source.name}: not a readable Parquet file ({error}).") from None
+    from netdnem.inputs.parquet import parquet_blocks
 
+    batches = partial(parquet_blocks, source.file, source.name)
     top = next(batches(_TOP_ROWS), None)
     if top is None:
         raise InputError(f"{source.name}: the file holds no rows.")

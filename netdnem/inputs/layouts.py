@@ -83,7 +83,7 @@ def find_layout(sheet: Sheet, source: SeriesFile, wanted: Wanted) -> Layout:
     members = set(wanted.members)
     labels = [position for position in free if sheet.header[position] not in members]
     clocks = {at: clock for at in labels if (clock := time_of_day(sheet.header[at])) is not None}
-    category = _first_named(sheet, labels, _CATEGORY)
+    category = _category_column(sheet, labels)
     member = None if wanted.columns else _member_column(sheet, source, labels, is_daily=len(clocks) > 1)
     if source.category is not None and category is None:
         raise InputError("`category` is set, but no column is named 'category', 'channel' or 'type'.")
@@ -114,6 +114,12 @@ def _without_remarks(sheet: Sheet, free: list[int], members: Sequence[str]) -> l
 
 def _first_named(sheet: Sheet, among: Collection[int], pattern: re.Pattern[str]) -> int | None:
     return next((position for position in among if pattern.fullmatch(_bare(sheet.header[position]))), None)
+
+
+def _category_column(sheet: Sheet, among: list[int]) -> int | None:
+    # ENTSO-E lists a zone's auctions under "Sequence". Elsewhere that heading numbers the rows.
+    auctions = (at for at in among if sheet.header[at] == "Sequence" and "Sequence" in sheet.sample[0][at])
+    return next(auctions, _first_named(sheet, among, _CATEGORY))
 
 
 def _stated(sheet: Sheet, key: str, name: str) -> int:
@@ -191,7 +197,8 @@ def match_members(headings: Sequence[str], members: Sequence[str]) -> list[str]:
     """The member that each heading names, exactly or else in another case or spacing; failing that, the heading."""
 
     def loosely(name: str) -> str:
-        return re.sub(r"[\s_]+", "", name.casefold())
+        # Between digits a separator counts: flat 1-2 is not flat 12.
+        return re.sub(r"(?<!\d) | (?!\d)", "", re.sub(r"[\s_-]+", " ", name.casefold()))
 
     exact, counts = set(members), Counter(map(loosely, members))
     by_loose_name = {loosely(member): member for member in members if counts[loosely(member)] == 1}

@@ -54,8 +54,10 @@ def read_readings(source: SeriesFile, wanted: Wanted, local_zone: tzinfo | None,
     time_heading = sheet.header[layout.time[0]]
     with naming(source.name, notes) as own_notes:
         cells = _of_category(cells, layout, source)
+        # ENTSO-E, whose time column is the market time unit, always writes the day first.
+        day_first = True if source.day_first is None and time_heading.startswith("MTU") else source.day_first
         with naming(f"column {quoted(time_heading or 'time')}", own_notes) as time_notes:
-            stamps = parse_stamps(_time_cells(cells, layout), cells.rows, source.day_first, time_notes)
+            stamps = parse_stamps(_time_cells(cells, layout), cells.rows, day_first, time_notes)
         labels_end = _labels_end(stamps, layout, source, time_heading, own_notes)
         series, owners = _series_of_rows(cells, layout)
         records = _Records(cells.rows, stamps, series, cells.numbers)
@@ -112,13 +114,11 @@ def _of_category(cells: Cells, layout: Layout, source: SeriesFile) -> Cells:
     present = listing(map(quoted, column.categories))
     if source.category is None:
         if len(column.categories) > 1:
-            raise InputError(f"the rows are of several categories: {present}. Set `category` to those to be summed.")
+            raise InputError(f"the rows are of several categories: {present}. Set `category` to one, or a list to sum.")
         return cells
     if absent := [quoted(name) for name in source.category if name not in column.categories]:
         raise InputError(f"no row is of `category` {listing(absent)}. There are {present}.")
-    chosen = column.isin(source.category)
-    text = {position: words[chosen].remove_unused_categories() for position, words in cells.text.items()}
-    return Cells(cells.rows[chosen], text, cells.numbers[chosen])
+    return cells.only(column.isin(source.category))
 
 
 def _time_cells(cells: Cells, layout: Layout) -> pd.Categorical:

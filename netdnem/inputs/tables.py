@@ -1,6 +1,7 @@
 """Tables with named columns and a row for each thing: members, devices, branches."""
 
 import os
+import re
 from collections.abc import Collection, Mapping
 from difflib import get_close_matches
 
@@ -14,8 +15,10 @@ from netdnem.inputs.formats import Row, Sheet, open_sheet
 from netdnem.inputs.options import TableFile
 from netdnem.inputs.reporting import collecting, noting, quoted
 from netdnem.inputs.text import folded
+from netdnem.inputs.units import PRICE, Unit
 from netdnem.inputs.validation import validated
 
+_WITH_UNIT = re.compile(r"(.+?) *[(\[](.*)[)\]]")
 _FLAGS = {
     "": None,
     **dict.fromkeys(["true", "t", "yes", "y", "1", "1.0", "1,0", "wahr", "ja", "vrai", "oui"], True),
@@ -47,7 +50,7 @@ def read_table(
     -------
     pandas.DataFrame
         The known columns that the file has, under their known names, with None or NaN where a cell is blank.
-        The index holds the rows' numbers in the file.
+        The index holds the rows' numbers in the file, and ``attrs["file"]`` its name, for later messages.
     """
     source = validated(TableFile, source)
     known = {folded(name): name for name in columns}
@@ -69,7 +72,9 @@ def read_table(
             with collecting(faults, f"{source.name}, column '{name}': "):
                 table[name] = _flags(cells, position) if columns[name] is bool else _names(cells, position)
     raise_if_any(faults)
-    return pd.DataFrame({name: table[name] for name in positions}, index=pd.Index(cells.rows, name="row"))
+    frame = pd.DataFrame({name: table[name] for name in positions}, index=pd.Index(cells.rows, name="row"))
+    frame.attrs["file"] = source.name
+    return frame
 
 
 def _find_columns(
@@ -79,6 +84,8 @@ def _find_columns(
     faults, unknown = [], []
     for position, heading in enumerate(sheet.header):
         name = known.get(folded(heading))
+        if name is None and (parts := _WITH_UNIT.fullmatch(heading)) and (name := known.get(folded(parts[1]))):
+            faults += _unit_faults(name, parts[2], where)
         if name is None:
             unknown.append(position)
         elif positions.setdefault(name, position) != position:
@@ -98,6 +105,15 @@ def _find_columns(
     raise_if_any(faults)
     note_ignored(sheet, unknown, where, notes)
     return positions
+
+
+def _unit_faults(name: str, unit: str, where: str) -> list[str]:
+    """A table's units are fixed by its columns' names, so a heading may only repeat them."""
+    if folded(unit).removesuffix("s") == name.rpartition("_")[2] or unit == "-":
+        return []
+    if name == "price" and PRICE.parse(unit) == Unit():
+        return []
+    return [f"{where}: column '{name}' is marked {quoted(unit)}. Give it in its own unit, and remove the mark."]
 
 
 def note_ignored(sheet: Sheet, positions: Collection[int], where: str, notes: list[str]) -> None:

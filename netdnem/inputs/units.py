@@ -34,7 +34,7 @@ def _power_unit(text: str) -> Unit | None:
 
 
 def _price_unit(text: str) -> Unit | None:
-    found = re.fullmatch(r"(\D*)([km])wh", text.strip().lower())
+    found = re.fullmatch(r"(\D*)([km]) ?wh", text.strip().lower())
     if not found:
         return None
     in_cents = _CENTS.intersection(re.split(r"[ _/€$.-]", found[1]))
