@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from feeders.arrays import Bools
+from feeders.arrays import Bools, Ints
 from feeders.errors import listing, suggestion
 from feeders.tables import Findings
 
@@ -13,35 +13,33 @@ _MOST_NAMED = 8  # loops or islands that get a message each
 
 
 class Walk(NamedTuple):
-    """A depth-first walk over every bus. A bus from which it starts has no parent and no feeding row."""
+    """A depth-first walk over every bus, by number. A bus from which it starts has the parent and feeding row -1."""
 
-    trees: list[list[str]]  # the buses of each connected part, in the order of the walk
-    feeding_row: dict[str, int]
-    parent: dict[str, str]
-    depth: dict[str, int]
+    trees: list[list[int]]  # the buses of each connected part, in the order of the walk
+    feeding_row: list[int]
+    parent: list[int]
+    depth: list[int]
 
 
 def radial_order(
     branches: pd.DataFrame, listed_buses: pd.Index, slack_bus: object, findings: Findings
 ) -> tuple[list[str], list[int]]:
     """The buses depth first from the slack, and the row that feeds each of the others; void if a fault was found."""
-    ends = list(zip(branches["from_bus"].tolist(), branches["to_bus"].tolist(), strict=True))
-    neighbours: dict[str, list[tuple[str, int]]] = {bus: [] for pair in ends for bus in pair}
-    neighbours |= {bus: [] for bus in listed_buses.tolist() if bus not in neighbours}
-    if "" in neighbours:  # a blank end is already reported, and would only show as a false island
+    named_ends = branches[["from_bus", "to_bus"]].to_numpy(object).ravel()
+    numbers, names = pd.factorize(np.concatenate([named_ends, listed_buses.to_numpy(object)]))
+    if (names == "").any():  # a blank end is already reported, and would only show as a false island
         return [], []
-    if not neighbours:
+    if not len(names):
         findings.faults.append("The branch table has no rows.")
         return [], []
-    for row, (from_bus, to_bus) in enumerate(ends):
-        neighbours[from_bus].append((to_bus, row))
-        neighbours[to_bus].append((from_bus, row))
-
-    slack = _find_slack(list(neighbours), {to_bus for _, to_bus in ends}, slack_bus, findings)
-    walk = _walk(neighbours, next(iter(neighbours)) if slack is None else slack)
-    findings.faults += _loops(walk, ends, branches["name"].tolist()) + _islands(walk)
+    ends, buses = numbers[: len(named_ends)].reshape(-1, 2), names.tolist()
+    slack = _find_slack(buses, np.delete(names, ends[:, 1]).tolist(), slack_bus, findings)
+    walk = _walk(ends, len(buses), 0 if slack is None else buses.index(slack))
+    findings.faults += _loops(walk, ends, names, branches["name"].tolist()) + _islands(
+        [names[tree].tolist() for tree in walk.trees]
+    )
     order = walk.trees[0]
-    return order, [walk.feeding_row[bus] for bus in order[1:]]
+    return names[order].tolist(), np.array(walk.feeding_row)[order[1:]].tolist()
 
 
 def oriented(branches: pd.DataFrame, buses: pd.DataFrame, findings: Findings) -> pd.DataFrame:
@@ -53,13 +51,12 @@ def oriented(branches: pd.DataFrame, buses: pd.DataFrame, findings: Findings) ->
     return branches.drop(columns="name").set_axis(pd.Index(_unique(names.tolist(), findings), name="name"))
 
 
-def _find_slack(buses: list[str], fed: set[str], slack_bus: object, findings: Findings) -> str | None:
+def _find_slack(buses: list[str], never_fed: list[str], slack_bus: object, findings: Findings) -> str | None:
     if slack_bus is not None:
         if str(slack_bus) in buses:
             return str(slack_bus)
         findings.faults.append(f"slack_bus '{slack_bus}' is not a bus of the feeder.{suggestion(slack_bus, buses)}")
         return None
-    never_fed = [bus for bus in buses if bus not in fed]
     if len(never_fed) == 1:
         findings.notes.append(f"Bus {never_fed[0]} is taken as the slack, being the only one that is never a to_bus.")
         return never_fed[0]
@@ -68,11 +65,17 @@ def _find_slack(buses: list[str], fed: set[str], slack_bus: object, findings: Fi
     return None
 
 
-def _walk(neighbours: dict[str, list[tuple[str, int]]], first: str) -> Walk:
-    """Siblings keep the order of their rows. The stack is explicit, because a feeder may be 100,000 buses deep."""
-    walk = Walk([], {}, {}, {})
-    for start in (first, *neighbours):
-        if start in walk.depth:
+def _walk(ends: Ints, buses: int, first: int) -> Walk:
+    """Siblings keep the order of their rows. The stack is explicit, because a feeder may be 100,000 buses deep.
+
+    Flat lists of numbers, unlike a list for each bus, do not slow the garbage collector as they grow.
+    """
+    by_bus = np.argsort(ends.ravel(), kind="stable")
+    starts = np.searchsorted(ends.ravel()[by_bus], np.arange(buses + 1)).tolist()
+    neighbours, rows = ends.ravel()[by_bus ^ 1].tolist(), (by_bus // 2).tolist()
+    walk = Walk([], [-1] * buses, [-1] * buses, [-1] * buses)
+    for start in (first, *range(buses)):
+        if walk.depth[start] >= 0:
             continue
         walk.trees.append([])
         walk.depth[start] = 0
@@ -80,19 +83,23 @@ def _walk(neighbours: dict[str, list[tuple[str, int]]], first: str) -> Walk:
         while stack:
             bus = stack.pop()
             walk.trees[-1].append(bus)
-            for other, row in reversed(neighbours[bus]):
-                if other not in walk.depth:
-                    walk.feeding_row[other], walk.parent[other], walk.depth[other] = row, bus, walk.depth[bus] + 1
+            for place in range(starts[bus + 1] - 1, starts[bus] - 1, -1):
+                if walk.depth[other := neighbours[place]] < 0:
+                    walk.feeding_row[other], walk.parent[other], walk.depth[other] = (
+                        rows[place],
+                        bus,
+                        walk.depth[bus] + 1,
+                    )
                     stack.append(other)
     return walk
 
 
-def _loops(walk: Walk, ends: list[tuple[str, str]], names: list[str]) -> list[str]:
+def _loops(walk: Walk, ends: Ints, buses: np.ndarray, names: list[str]) -> list[str]:
     """Each branch that the walk did not need closes one loop."""
-    closing = sorted(set(range(len(ends))) - set(walk.feeding_row.values()))
+    closing = np.setdiff1d(np.arange(len(ends)), walk.feeding_row).tolist()
     faults = []
     for closing_row in closing[:_MOST_NAMED]:
-        labels = [names[row] or "-".join(ends[row]) for row in _loop_rows(walk, closing_row, *ends[closing_row])]
+        labels = [names[row] or "-".join(buses[ends[row]]) for row in _loop_rows(walk, closing_row, *ends[closing_row])]
         if len(labels) == 1:
             faults.append(f"Branch {labels[0]} is a loop from a bus to itself. Remove it.")
         else:
@@ -102,7 +109,7 @@ def _loops(walk: Walk, ends: list[tuple[str, str]], names: list[str]) -> list[st
     return faults
 
 
-def _loop_rows(walk: Walk, closing_row: int, one: str, other: str) -> list[int]:
+def _loop_rows(walk: Walk, closing_row: int, one: int, other: int) -> list[int]:
     """Climb from both ends of the closing branch until the paths meet."""
     rows = [closing_row]
     while one != other:
@@ -113,8 +120,8 @@ def _loop_rows(walk: Walk, closing_row: int, one: str, other: str) -> list[int]:
     return sorted(rows)
 
 
-def _islands(walk: Walk) -> list[str]:
-    mainland, *islands = walk.trees
+def _islands(trees: list[list[str]]) -> list[str]:
+    mainland, *islands = trees
     faults = [
         f"No branch connects bus '{mainland[0]}' to the island of {listing(map(repr, island))}. Connect or remove it."
         for island in islands[:_MOST_NAMED]
