@@ -56,9 +56,20 @@ def site_of(
     v_slack_pu = _slack_voltages(v_slack_pu, scenario, notes)
     if (roster.phase != "").any():
         notes.append("The feeder is balanced, so members' phases are not used.")
-    v_min_pu, v_max_pu = (np.full(len(all_buses), float(limit)) for limit in (scenario.v_min_pu, scenario.v_max_pu))
-    v_min_pu[0], v_max_pu[0] = -np.inf, np.inf
-    return Site(feeder, bus_of_connection, v_slack_pu, v_min_pu, v_max_pu, background_kw, background_kvar)
+    band = _band(feeder, scenario.v_min_pu, scenario.v_max_pu)
+    return Site(feeder, bus_of_connection, v_slack_pu, *band, background_kw, background_kvar)
+
+
+def bare_site(feeder: Feeder) -> Site:
+    """A feeder at its own loads, without members."""
+    buses = feeder.buses.index
+    background = (Profile(key, buses, getattr(feeder, key), None, []) for key in BACKGROUND_KEYS)
+    return Site(feeder, np.empty(0, np.int64), np.array([feeder.v_slack_pu]), *_band(feeder, 0.95, 1.05), *background)
+
+
+def _band(feeder: Feeder, low_pu: float, high_pu: float) -> tuple[Floats, Floats]:
+    limited = feeder.buses.index != feeder.slack_bus
+    return np.where(limited, low_pu, -np.inf), np.where(limited, high_pu, np.inf)
 
 
 def _slack_voltages(given: float | pd.Series, scenario: "Scenario", notes: list[str]) -> Floats:

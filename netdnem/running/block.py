@@ -40,6 +40,7 @@ class Block(NamedTuple):
     rows: slice
     demand: Demand
     cleared: Cleared
+    kw: Floats  # by piece, as members responded
     prices: Prices
     accounts: Accounts
     planned_net_kw: Floats | None  # where members may deviate
@@ -104,6 +105,7 @@ def solve_block(setup: Setup, grid: RadialGrid | None, rows: slice, charge: Char
         rows=rows,
         demand=demand,
         cleared=cleared,
+        kw=kw,
         prices=at_meter_rate(prices, ledger) if mechanism.own_meters else prices,
         accounts=accounts,
         planned_net_kw=_by_member(setup, planned.net_kw) if planned else None,

@@ -46,6 +46,16 @@ class Flows(NamedTuple):
     converged: Bools
 
 
+class AcState(NamedTuple):
+    """An AC solution for each row of some `Loads`. One that diverged is NaN."""
+
+    vm_pu: Floats
+    loading_percent: Floats  # by rated branch
+    loss_kw: Floats
+    slack_kw: Floats
+    converged: Bools
+
+
 class RadialGrid:
     """A balanced feeder with the members on it."""
 
@@ -62,11 +72,11 @@ class RadialGrid:
         self.node_of_owner = site.bus_of_connection + FIRST_BUS
         self.rating_rows = len(self.network.parent) + FIRST_BUS + self.rated
 
-    def by_bus(self, by_connection: Floats) -> Floats:
-        return self.by_bus_of(self.site.bus_of_connection, by_connection)
+    def by_bus(self, table: Floats, connection: Ints | slice = slice(None)) -> Floats:
+        """Add up the columns of a table, each where its connection is. By default there is a column for each."""
+        return self.by_bus_of(self.site.bus_of_connection[connection], table)
 
     def by_bus_of(self, bus: Ints, table: Floats) -> Floats:
-        """Add up the columns of a table, each at its bus."""
         placement = sparse.csc_matrix((np.ones(len(bus)), bus, np.arange(len(bus) + 1)), (len(self.buses), len(bus)))
         return np.ascontiguousarray((placement @ table.T).T)
 
@@ -83,6 +93,14 @@ class RadialGrid:
     def background(self, rows: slice) -> Loads:
         v_slack_pu = self.site.v_slack_pu if len(self.site.v_slack_pu) == 1 else self.site.v_slack_pu[rows]
         return Loads(self.site.background_kw.block(rows), self.site.background_kvar.block(rows), v_slack_pu)
+
+    def background_generation_kw(self, rows: slice) -> Floats:
+        """Where the background is a series of net consumption, only its exports are known to be generation."""
+        profile = self.site.background_kw
+        generation_kw = np.maximum(-profile.block(rows), 0)
+        steady = np.delete(np.arange(len(self.buses)), profile.positions)
+        generation_kw[:, steady] = self.feeder.buses["generation_kw"].to_numpy()[steady]
+        return generation_kw
 
     def given_loads(self, q_kvar: Floats, rows: slice) -> Loads:
         """All that prices do not move: the background, and the members' reactive power."""
@@ -109,11 +127,14 @@ class RadialGrid:
 
     def flows(self, given: Loads, connection_kw: Floats) -> Flows:
         loads = given.plus(self.by_bus(connection_kw))
-        exact = ac_flow(self.feeder, *loads)
+        exact = self.ac(loads)
         with np.errstate(invalid="ignore"):  # far past collapse, the linear model's squared voltage is negative
             vm_linear_pu = np.sqrt(linear_flow(self.feeder, *loads).v_squared)
-        loading_percent = exact.loading_percent[:, self.rated]
-        return Flows(loads, exact.vm_pu, vm_linear_pu, loading_percent, exact.loss_kw, exact.converged)
+        return Flows(loads, exact.vm_pu, vm_linear_pu, exact.loading_percent, exact.loss_kw, exact.converged)
+
+    def ac(self, loads: Loads) -> AcState:
+        flow = ac_flow(self.feeder, *loads)
+        return AcState(flow.vm_pu, flow.loading_percent[:, self.rated], flow.loss_kw, flow.slack_kw, flow.converged)
 
     def outside_band_pu(self, vm_pu: Floats) -> Floats:
         """How far the worst bus lies outside its band in each interval; negative inside."""
@@ -131,3 +152,10 @@ class RadialGrid:
         from feeders.crosscheck import pandapower_vm_pu  # pandapower takes seconds to import
 
         return pandapower_vm_pu(self.feeder, *loads)
+
+
+Grid = RadialGrid
+
+
+def grid_of(site: Site) -> Grid:
+    return RadialGrid(site)

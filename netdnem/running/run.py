@@ -21,7 +21,7 @@ from netdnem.results.table_files import Format
 from netdnem.running.block import Charge, solve_block
 from netdnem.running.collectors import InMemory, OnDisk
 from netdnem.running.crosscheck import Choice, CrossCheck
-from netdnem.running.grid import Flows, RadialGrid
+from netdnem.running.grid import Flows, Grid, grid_of
 from netdnem.running.statements import Statements
 from netdnem.running.tables import Columns, Tabulator
 from netdnem.scenario import Scenario, Setup, setup_of
@@ -90,11 +90,8 @@ def _run_into(
     """Hand the large tables to the collector, and return the small ones and the summary."""
     setup = setup_of(scenario)
     times = setup.timeline.times
-    grid = RadialGrid(setup.site) if setup.site else None
-    if setup.batteries and setup.market.battery_policy == "foresight":
-        from netdnem.running.foresight import with_schedule  # loads the general solver
-
-        setup = with_schedule(setup, grid, blocks_of(setup, grid))
+    grid = grid_of(setup.site) if setup.site else None
+    setup = scheduled(setup, grid)
     check, tabulator = CrossCheck(grid, cross_check), Tabulator(setup, grid)
     statements = Statements(setup, tabulator.periods)
 
@@ -128,7 +125,16 @@ def _run_into(
     return tables, summarise(scenario, tables["intervals"], tables["bills"], check.finish())
 
 
-def blocks_of(setup: Setup, grid: RadialGrid | None) -> list[slice]:
+def scheduled(setup: Setup, grid: Grid | None) -> Setup:
+    """With the batteries' schedule, where they have foresight."""
+    if not setup.batteries or setup.market.battery_policy != "foresight":
+        return setup
+    from netdnem.running.foresight import with_schedule  # loads the general solver
+
+    return with_schedule(setup, grid, blocks_of(setup, grid))
+
+
+def blocks_of(setup: Setup, grid: Grid | None) -> list[slice]:
     """Runs of intervals that hold whole netting periods, all of one length."""
     width = len(setup.roster.names) * (1 + len(setup.shares)) + (len(grid.buses) if grid else 1)
     width += sum(len(part.owner) for part in setup.steady_curves) // 2 + 500 * len(setup.roster.respondents)
