@@ -23,6 +23,7 @@ from netdnem.inputs.options import SeriesFile, TableFile
 from netdnem.inputs.overrides import with_overrides
 from netdnem.inputs.readings import Readings
 from netdnem.inputs.reporting import collecting, naming
+from netdnem.inputs.scaling import SCALE_KEYS, scaled
 from netdnem.inputs.scenario_series import PROFILES, names_series, read_time_series
 from netdnem.inputs.schema import NETWORK_KEYS, ScenarioFile
 from netdnem.inputs.tables import read_table
@@ -62,8 +63,12 @@ def load_scenario(path: str | os.PathLike[str], overrides: Mapping[str, object] 
         With the faults of all the files at once.
     """
     notes: list[str] = []
+    return scenario_of(read_settings(Path(path), overrides or {}, notes), notes)
+
+
+def scenario_of(settings: ScenarioFile, notes: list[str]) -> Scenario:
+    """Read every file that checked settings name."""
     faults: list[str] = []
-    settings = _read_settings(Path(path), overrides or {}, notes)
     feeder = _read_feeder(settings, faults)
     tables = _read_tables(settings, faults, notes)
     names = tables["table"]["member"].dropna().tolist() if "table" in tables else []
@@ -80,6 +85,7 @@ def load_scenario(path: str | os.PathLike[str], overrides: Mapping[str, object] 
     given |= tables | {
         key: frames[key] for key, file in given.items() if isinstance(file, SeriesFile) and key in frames
     }
+    scales = {key: given.pop(key) for key in SCALE_KEYS if key in given}
     wires = _wires(settings, frames)
     if chosen is not None:
         raise_if_any(faults)
@@ -89,8 +95,8 @@ def load_scenario(path: str | os.PathLike[str], overrides: Mapping[str, object] 
         wires |= chosen.background(relative, wires)
     if not any(isinstance(value, TableFile) for value in given.values()):  # Each file has been read.
         with collecting(faults):
-            members = Members(**given)
-    batteries = _batteries(settings, faults)
+            members = scaled(Members(**given), **scales)
+    batteries = batteries_of(settings, faults)
     raise_if_any(faults)
     assert horizon is not None
     charges = settings.tariff.model_dump(include={"fixed_charge", "cap_sell_at_buy"})
@@ -108,7 +114,7 @@ def load_scenario(path: str | os.PathLike[str], overrides: Mapping[str, object] 
     )
 
 
-def _read_settings(path: Path, overrides: Mapping[str, object], notes: list[str]) -> ScenarioFile:
+def read_settings(path: Path, overrides: Mapping[str, object], notes: list[str]) -> ScenarioFile:
     if path.suffix.lower() != ".toml":
         return _network_settings(path, overrides, notes)
     check_readable(path, limits.SCENARIO_BYTES)
@@ -193,7 +199,7 @@ def _read_tables(settings: ScenarioFile, faults: list[str], notes: list[str]) ->
     return tables
 
 
-def _batteries(settings: ScenarioFile, faults: list[str]) -> list[Battery]:
+def batteries_of(settings: ScenarioFile, faults: list[str]) -> list[Battery]:
     batteries = []
     for number, section in enumerate(settings.battery):
         with collecting(faults, f"`battery.{number}`: "):

@@ -89,7 +89,7 @@ class FeederSection(Section):
 
 
 class MembersSection(Section):
-    """The arguments of ``Members``, and the `NETWORK_KEYS`. A ``SeriesFile`` is time × member, in kW."""
+    """The arguments of ``Members``, two scales and the `NETWORK_KEYS`. A ``SeriesFile`` is time × member, in kW."""
 
     table: TableFile | None = None
     from_network: NetworkChoice | None = None
@@ -98,6 +98,8 @@ class MembersSection(Section):
     devices: TableFile | None = None
     load: SeriesFile | None = None
     pv: SeriesFile | None = None
+    load_scale: Annotated[float, Field(ge=0)] | None = None
+    pv_scale: Annotated[float, Field(ge=0)] | None = None
     elasticity: float | None = None
     reference_price: float | None = None
     bids: TableFile | None = None

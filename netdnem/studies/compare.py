@@ -121,6 +121,12 @@ def _market_of(scenario: Scenario, name: str) -> Market:
 
 def _row(result: Result) -> _Row:
     """All that is kept of a run, so that its tables can go before the next one starts."""
+    gain_by_period = result.statements["gain"].groupby(level=0, sort=False).sum()
+    return _Row(headline_figures(result), gain_by_period, result.bills, result.warnings)
+
+
+def headline_figures(result: Result) -> dict[str, Any]:
+    """A run as one row of a table."""
     market, grid, settings = (result.summary[part] for part in ("market", "grid", "scenario"))
     bills, hours = result.bills, settings["interval_minutes"] / 60
     has_pv = bills["generation_kwh"] + bills["curtailed_kwh"] > 0
@@ -138,8 +144,7 @@ def _row(result: Result) -> _Row:
         figures |= {key: grid[key] for key in ("loss_kwh", "violation_hours", "outside_band_pu")}
         for key in ("vm_min_pu", "vm_max_pu", "loading_max_percent"):
             figures[key] = grid[key]["value"] if grid[key] else float("nan")
-    figures |= audit(result).verdicts["verdict"].drop("group_rationality").to_dict()
-    return _Row(figures, result.statements["gain"].groupby(level=0, sort=False).sum(), bills, result.warnings)
+    return figures | audit(result).verdicts["verdict"].drop("group_rationality").to_dict()
 
 
 def _warnings(labels: pd.Index, rows: list[_Row]) -> list[str]:
