@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from netdnem.community.assets import Battery, SharedPV
     from netdnem.community.members import Members
     from netdnem.community.tariff import Tariff
-    from netdnem.inputs.feeder_source import load_feeder
+    from netdnem.inputs.feeder_source import load_feeder, load_feeders
     from netdnem.inputs.from_network import scenario_from_network
     from netdnem.inputs.scenario_file import load_scenario
     from netdnem.market import Market
@@ -19,12 +19,15 @@ if TYPE_CHECKING:
     from netdnem.scenario import Scenario
     from netdnem.studies.audit import Audit, audit
     from netdnem.studies.compare import Comparison, compare
+    from netdnem.studies.criteria import Criterion
+    from netdnem.studies.impact.study import VoltageImpact, voltage_impact
     from netdnem.studies.price_curve import PriceCurve, price_curve
 
 __all__ = [
     "Audit",
     "Battery",
     "Comparison",
+    "Criterion",
     "InputError",
     "Market",
     "Members",
@@ -33,15 +36,18 @@ __all__ = [
     "Scenario",
     "SharedPV",
     "Tariff",
+    "VoltageImpact",
     "__version__",
     "audit",
     "compare",
     "load_feeder",
+    "load_feeders",
     "load_result",
     "load_scenario",
     "price_curve",
     "run",
     "scenario_from_network",
+    "voltage_impact",
 ]
 
 # Each name is imported when it is first used, so that the command line starts at once.
@@ -50,7 +56,7 @@ _HOMES = {
     "netdnem.community.assets": ["Battery", "SharedPV"],
     "netdnem.community.members": ["Members"],
     "netdnem.community.tariff": ["Tariff"],
-    "netdnem.inputs.feeder_source": ["load_feeder"],
+    "netdnem.inputs.feeder_source": ["load_feeder", "load_feeders"],
     "netdnem.inputs.from_network": ["scenario_from_network"],
     "netdnem.inputs.scenario_file": ["load_scenario"],
     "netdnem.market": ["Market"],
@@ -60,6 +66,8 @@ _HOMES = {
     "netdnem.studies.audit": ["Audit", "audit"],
     "netdnem.studies.compare": ["Comparison", "compare"],
     "netdnem.studies.price_curve": ["PriceCurve", "price_curve"],
+    "netdnem.studies.criteria": ["Criterion"],
+    "netdnem.studies.impact.study": ["VoltageImpact", "voltage_impact"],
 }
 
 

@@ -19,6 +19,7 @@ _KINDS: dict[str, type["Tables"]] = {}
 _DEFINED_IN = {
     "audit": "netdnem.studies.audit",
     "compare": "netdnem.studies.compare",
+    "impact": "netdnem.studies.impact.study",
     "price-curve": "netdnem.studies.price_curve",
 }
 

@@ -1,0 +1,1 @@
+"""Voltage impact: a feeder before and after a change."""

@@ -1,0 +1,127 @@
+"""One side of a voltage-impact study: a feeder's AC solution over time, with connections added to it."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from feeders.arrays import Bools, Floats
+from feeders.errors import InputError, listing, raise_if_any, suggestion
+from netdnem.community.cells import as_name
+from netdnem.inputs.feeder_source import FeederSource, load_feeder
+from netdnem.running.grid import Grid, grid_of
+from netdnem.scenario import Scenario, setup_of
+from netdnem.site import bare_site
+from netdnem.studies.operation import Operation, at_own_loads, grid_under, operations
+from netdnem.timeline import Timeline
+
+Added: TypeAlias = Mapping[str, float | pd.Series]
+
+# A bare feeder is one interval, whose time means nothing.
+_SNAPSHOT = Timeline(pd.DatetimeIndex([pd.NaT], name="time"), 1.0)
+
+
+class Case(NamedTuple):
+    grid: Grid
+    timeline: Timeline
+    blocks: Iterable[Operation]
+    notes: list[str]
+
+    @property
+    def is_snapshot(self) -> bool:
+        return self.timeline is _SNAPSHOT
+
+
+class State(NamedTuple):
+    """Intervals × buses, or × rated branches; NaN where the flow diverged."""
+
+    off_nominal_pu: np.ndarray  # voltage less 1, so that single precision holds it to 1e-8
+    rise_pu: np.ndarray  # over the voltage without generation
+    loading_percent: np.ndarray
+    loss_kw: Floats
+    slack_kw: Floats
+    converged: Bools
+
+
+def case_of(source: "Scenario | FeederSource", pv_kw: Added | None = None, load_kw: Added | None = None) -> Case:
+    """Added connections are not members: they answer no price, and prices under ``network`` answer to them."""
+    if isinstance(source, Scenario):
+        setup, grid = setup_of(source), grid_under(source, "voltage_impact")
+        case = Case(grid, setup.timeline, operations(source, grid), list(setup.notes))
+        sun = np.maximum(setup.roster.pv.total(), 0) + sum(plant.pv.to_numpy(float) for plant in setup.shared_pv)
+    else:
+        grid = grid_of(bare_site(load_feeder(source)))
+        case, sun = Case(grid, _SNAPSHOT, [at_own_loads(grid)], list(grid.feeder.notes)), np.ones(1)
+    if not pv_kw and not load_kw:
+        return case
+    if not sun.any() and any(isinstance(kw, Real) for kw in (pv_kw or {}).values()):
+        case.notes.append("The community has no PV whose shape added PV could follow, so it runs at full power always.")
+    shape = sun / sun.max() if sun.any() else np.ones(1)
+    generation, load = _by_bus("add_pv_kw", pv_kw, shape, case), _by_bus("add_load_kw", load_kw, np.ones(1), case)
+    return case._replace(blocks=_with_added(source, case, generation, load.sub(generation, fill_value=0)))
+
+
+def _by_bus(key: str, added: Added | None, shape: Floats, case: Case) -> pd.DataFrame:
+    """Time × the buses that gain something."""
+    if not isinstance(added or {}, Mapping):
+        raise InputError(f"`{key}` maps a bus to its kW, as in {{'675': 100}}.")
+    times, columns, faults = case.timeline.times, {}, []
+    for bus, kw in (added or {}).items():
+        if as_name(bus) not in case.grid.buses:
+            faults.append(f"`{key}`: the feeder has no bus '{bus}'.{suggestion(as_name(bus), case.grid.buses)}")
+        elif isinstance(kw, pd.Series) and (case.is_snapshot or not times.isin(kw.index).all()):
+            faults.append(f"`{key}`: the series for bus '{bus}' must have every timestamp of the scenario.")
+        elif not isinstance(kw, pd.Series | Real) or not (np.isfinite(kw) & (kw >= 0)).all():
+            faults.append(f"`{key}`: bus '{bus}' needs kW of 0 or more, as a number or a Series without gaps.")
+        else:
+            values = kw.reindex(times).to_numpy(float) if isinstance(kw, pd.Series) else float(kw) * shape
+            columns[as_name(bus)] = np.broadcast_to(values, len(times))
+    raise_if_any(faults)
+    return pd.DataFrame(columns, times, dtype=float)
+
+
+def _with_added(source: object, case: Case, generation: pd.DataFrame, net: pd.DataFrame) -> Iterable[Operation]:
+    grid = case.grid
+
+    def whole(table: pd.DataFrame, rows: slice) -> Floats:
+        return table.iloc[rows].reindex(columns=grid.buses, fill_value=0.0).to_numpy()
+
+    if not isinstance(source, Scenario):
+        for rows, loads, generation_kw in case.blocks:
+            yield Operation(rows, loads.plus(whole(net, rows)), generation_kw + whole(generation, rows))
+        return
+    profile, places = grid.site.background_kw, grid.buses.get_indexer(net.columns)
+    steady = pd.DataFrame(np.broadcast_to(profile.constant[places], net.shape), net.index, net.columns)
+    varying = pd.DataFrame(profile.values.reshape(len(net), -1), net.index, grid.buses[profile.positions])
+    changed = replace(source, background_kw=varying.combine_first(steady).add(net, fill_value=0))
+    changed_grid = grid_under(changed, "voltage_impact")
+    for rows, loads, generation_kw in operations(changed, changed_grid):
+        others_kw = grid.background_generation_kw(rows) - changed_grid.background_generation_kw(rows)
+        yield Operation(rows, loads, generation_kw + others_kw + whole(generation, rows))
+
+
+def solved(case: Case, progress: Callable[[int], object]) -> State:
+    grid, intervals = case.grid, len(case.timeline.times)
+    by_bus = np.empty((2, intervals, len(grid.buses)), np.float32)
+    loading = np.empty((intervals, len(grid.rated_branches)), np.float32)
+    state = State(by_bus[0], by_bus[1], loading, np.empty(intervals), np.empty(intervals), np.empty(intervals, bool))
+    for rows, loads, generation_kw in case.blocks:
+        flow, without = grid.ac(loads), grid.ac(loads.plus(generation_kw))
+        values = flow.vm_pu - 1, flow.vm_pu - without.vm_pu, flow.loading_percent, flow.loss_kw, flow.slack_kw
+        for table, value in zip(state, (*values, flow.converged), strict=True):
+            table[rows] = value
+        progress(rows.stop)
+    return state
+
+
+def check_comparable(before: Case, after: Case) -> None:
+    if before.is_snapshot != after.is_snapshot:
+        raise InputError("Before and after must both be scenarios, or both be feeders.")
+    if not before.is_snapshot and not before.timeline.times.equals(after.timeline.times):
+        spans = (f"{len(times):,} from {times[0]}" for times in (before.timeline.times, after.timeline.times))
+        raise InputError(f"Before and after must have the same intervals, and have {listing(spans)}.")
+    if before.grid.buses.intersection(after.grid.buses).empty:
+        raise InputError("The feeders before and after have no bus in common.")

@@ -1,0 +1,137 @@
+"""The voltage-impact study."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from feeders.errors import InputError
+from netdnem.inputs.feeder_source import FeederSource
+from netdnem.results.result import Tables
+from netdnem.running.run import Progress
+from netdnem.scenario import Scenario
+from netdnem.studies.criteria import Criterion, bounds_of, notes_on
+from netdnem.studies.impact.states import Added, Case, State, case_of, check_comparable, solved
+from netdnem.studies.impact.statistics import Judged, judged
+
+_SIDES = ("before", "after")
+
+
+class VoltageImpact(Tables):
+    """A feeder before and after a change, in AC.
+
+    Attributes
+    ----------
+    impact, table
+        A row for ``before`` and for ``after``: the verdict, voltages, hours outside, loading, losses and reverse flow.
+    before, after
+        By bus: range, percentiles, the rise that generation causes, hours and longest run outside, and the verdict.
+    change
+        By bus: the most that the change raises and lowers its voltage in any interval, and the mean.
+    loading
+        By rated branch, before and after.
+    intervals
+        Over time, before and after: worst voltages and loading, losses, and the flow at the slack. Scenarios only.
+    buses, branches
+        The feeder after the change.
+    """
+
+    _kind = "impact"
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The main table, which is saved as ``impact``."""
+        return self.tables["impact"]
+
+
+def voltage_impact(
+    before: "Scenario | FeederSource",
+    after: "Scenario | FeederSource | None" = None,
+    *,
+    add_pv_kw: Added | None = None,
+    add_load_kw: Added | None = None,
+    criterion: Criterion | str | None = None,
+    progress: Progress | None = None,
+) -> VoltageImpact:
+    """Solve a feeder in AC before and after a change, and judge both by one criterion.
+
+    Parameters
+    ----------
+    before
+        A scenario, over all its intervals and under its own mechanism; or a feeder, at its own loads.
+    after
+        The same with a change, such as a battery, another mechanism or a stronger cable. By default ``before``.
+    add_pv_kw, add_load_kw
+        New connections that are not members, by bus, at unity power factor: a Series over time, or a number. A number
+        is PV's peak, in the shape of the community's PV; or a constant load.
+    criterion
+        A `Criterion`, or ``"ansi"`` or ``"en50160"``. By default, the band of ``before`` and 100 % loading.
+    progress
+        Called with the number of intervals done and their total, over both sides.
+    """
+    if after is None and not add_pv_kw and not add_load_kw:
+        raise InputError("There is no change to study. Give a second scenario or feeder, or PV or load to add.")
+    cases = case_of(before), case_of(before if after is None else after, add_pv_kw, add_load_kw)
+    check_comparable(*cases)
+    bounds = bounds_of(criterion, cases[0].grid.site.v_min_pu, cases[0].grid.site.v_max_pu)
+    band = bounds.v_min_pu.max(), bounds.v_max_pu.min()
+    count = len(cases[0].timeline.times)
+
+    def solve(earlier: int, case: Case) -> State:
+        return solved(case, lambda done: progress and progress(earlier * count + done, 2 * count))
+
+    def judge(case: Case, state: State) -> Judged:
+        limited = np.isfinite(case.grid.site.v_max_pu)
+        low, high = np.where(limited, band[0], -np.inf), np.where(limited, band[1], np.inf)
+        return judged(case, state, bounds._replace(v_min_pu=low, v_max_pu=high))
+
+    states = [solve(earlier, case) for earlier, case in enumerate(cases)]
+    sides = list(map(judge, cases, states))
+    tables = {
+        "impact": pd.DataFrame([side.totals for side in sides], pd.Index(_SIDES, name="case")),
+        "before": sides[0].buses,
+        "after": sides[1].buses,
+        "change": _change(cases, states),
+        "loading": _side_by_side([side.branches for side in sides]),
+        "buses": cases[1].grid.feeder.buses,
+        "branches": cases[1].grid.feeder.branches,
+    }
+    notes = [*cases[0].notes, *cases[1].notes, *notes_on(bounds, cases[0].timeline)]
+    if cases[0].is_snapshot:
+        notes.append("A bare feeder is one moment at its own loads, counted as one hour.")
+    else:
+        tables["intervals"] = _side_by_side([side.intervals for side in sides])
+    notes += [
+        f"The AC flow has no solution in {(~state.converged).sum():,} of {count:,} intervals {side} the change."
+        for side, state in zip(_SIDES, states, strict=True)
+        if not state.converged.all()
+    ]
+    summary = {
+        "feeder": cases[1].grid.feeder.name,
+        "criterion": bounds.words,
+        "v_min_pu": float(band[0]),
+        "v_max_pu": float(band[1]),
+        "passes_before": sides[0].totals["passes"],
+        "passes_after": sides[1].totals["passes"],
+        "warnings": list(dict.fromkeys(notes)),
+    }
+    return VoltageImpact(tables, summary)
+
+
+def _change(cases: tuple[Case, Case], states: list[State]) -> pd.DataFrame:
+    buses = cases[1].grid.buses.intersection(cases[0].grid.buses, sort=False)
+    earlier, later = (
+        state.off_nominal_pu[:, case.grid.buses.get_indexer(buses)] for case, state in zip(cases, states, strict=True)
+    )
+    later -= earlier
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where every interval diverged
+        columns = {
+            "rise_max_pu": np.maximum(np.nanmax(later, axis=0), 0),
+            "fall_max_pu": np.maximum(-np.nanmin(later, axis=0), 0),
+            "change_mean_pu": np.nanmean(later, axis=0, dtype=float),
+        }
+    return pd.DataFrame(columns, buses, dtype=float)
+
+
+def _side_by_side(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat([table.add_prefix(f"{side}_") for side, table in zip(_SIDES, tables, strict=True)], axis=1)
