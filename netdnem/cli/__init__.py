@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from feeders.errors import InputError
-from netdnem.cli import compare, demo, feeder, hosting, init, run, sweep
+from netdnem.cli import compare, demo, envelopes, feeder, hosting, init, run, sweep
 from netdnem.cli.terminal import complain, talking
 from netdnem.version import __version__
 
@@ -29,6 +29,7 @@ _app.command()(run.run)
 _app.command()(compare.compare)
 _app.command()(feeder.feeder)
 _app.command()(hosting.hosting)
+_app.command()(envelopes.envelopes)
 _app.command()(sweep.sweep)
 
 

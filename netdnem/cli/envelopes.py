@@ -1,0 +1,80 @@
+"""``netdnem envelopes``."""
+
+import json
+import os
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from netdnem.cli.progress import working
+from netdnem.cli.run import Format, parse_overrides
+from netdnem.cli.terminal import say, show_facts, show_files, show_table, show_warnings
+
+MOST_MEMBERS = 20
+_SIDES = ("import", "export")
+
+
+class Method(StrEnum):
+    equal = "equal"
+    proportional = "proportional"
+    largest_total = "largest-total"
+
+
+def envelopes(
+    scenario: Annotated[Path, typer.Argument(metavar="SCENARIO", help="The scenario's TOML file.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
+    method: Annotated[Method, typer.Option(help="How members share the feeder's room.")] = Method.equal,
+    criterion: Annotated[str, typer.Option(metavar="NAME", help="band (the scenario's), ansi or en50160.")] = "band",
+    loading_percent: Annotated[float, typer.Option(help="The highest loading of a rated branch.")] = 100.0,
+    rise_pu: Annotated[float | None, typer.Option(help="The most by which exports may raise a voltage.")] = None,
+    max_kw: Annotated[float | None, typer.Option(help="The most that any member gets.")] = None,
+    up_to_size: Annotated[
+        bool, typer.Option("--up-to-size", help="Give no member more than its peak load, or its peak PV.")
+    ] = False,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in feeder.v_max_pu=1.04. Repeatable."),
+    ] = None,
+    file_format: Annotated[Format, typer.Option("--format", help="The tables' file format.")] = Format.csv,
+) -> None:
+    """Compute members' import and export limits for each interval from the feeder."""
+    with working("Reading the scenario"):
+        import netdnem
+        from netdnem.studies import envelopes as study
+        from netdnem.studies.criteria import Criterion
+
+        judged_by = Criterion(criterion, loading_percent=loading_percent, rise_pu=rise_pu)
+        loaded = netdnem.load_scenario(scenario, parse_overrides(settings or []))
+    with working("Sharing the feeder's room") as progress:
+        found = study.envelopes(
+            loaded, method=method.value, criterion=judged_by, max_kw=max_kw, up_to_size=up_to_size, progress=progress
+        )
+    found.save(out, format=file_format.value)
+
+    facts = [("Criterion", found.summary["criterion"])]
+    for side in _SIDES:
+        total_kw, stops = found.intervals[f"{side}_total_kw"], found.intervals[f"{side}_stopped_by"]
+        stop = stops.mode().iloc[0] or "members' own limits"
+        facts.append((side.title(), f"{total_kw.min():,.1f} to {total_kw.max():,.1f} kW in all, mostly set by {stop}."))
+    show_facts(facts)
+    columns = {f"{side}_{end}_kw": f"{side.title()}, {end}" for side in _SIDES for end in ("min", "max")}
+    shown = found.members[list(columns)].head(MOST_MEMBERS)
+    title = "Limits in kW" + (f", first {len(shown)} members" if len(shown) < len(found.members) else "")
+    rows = [[name, *(f"{kw:,.2f}" for kw in row)] for name, *row in shown.itertuples()]
+    show_table(title, ["", *columns.values()], rows)
+    show_warnings("Warnings", found.warnings)
+    show_files(out, report=False)
+    say()
+    say(f"To use them, put these keys under [members] in {scenario}:")
+    for side in _SIDES:
+        file = _seen_from(scenario.parent, out / f"{side}_limit_kw.{file_format.value}")
+        say(f"{side}_limit_kw = {json.dumps(file, ensure_ascii=False)}")
+
+
+def _seen_from(folder: Path, file: Path) -> str:
+    try:
+        return Path(os.path.relpath(file.resolve(), folder.resolve())).as_posix()
+    except ValueError:  # on another drive
+        return file.resolve().as_posix()

@@ -1,0 +1,63 @@
+"""A criterion applied to each interval by itself, as prices and envelopes must apply it."""
+
+from copy import copy
+
+import numpy as np
+
+from feeders.arrays import Floats
+from netdnem.clearing.problem import Limits
+from netdnem.running.grid import AcState, Flows, Grid, grid_of
+from netdnem.studies.criteria import Bounds, Criterion, bounds_of
+
+PU_PER_PERCENT = 0.01  # puts loading on one scale with voltage
+DIVERGED = "no AC solution"
+
+
+class Margins:
+    """The limits side by side: lowest and highest voltage, loading, any rise, and divergence."""
+
+    def __init__(self, grid: Grid, criterion: Criterion | str | None) -> None:
+        bounds = bounds_of(criterion, grid.site.v_min_pu, grid.site.v_max_pu)
+        self.notes = []
+        if bounds.weekly_min_pu:
+            bounds = bounds._replace(v_min_pu=np.where(np.isfinite(bounds.v_min_pu), bounds.weekly_min_pu, -np.inf))
+            self.notes.append(
+                f"Every interval is held to {bounds.weekly_min_pu:g}–{bounds.v_max_pu.min():g} pu, which is stricter "
+                "than the weekly statistics of EN 50160."
+            )
+        self.bounds, self.limits_rise = bounds, bool(np.isfinite(bounds.rise_pu))
+        self.grid = _priced_within(grid, bounds)
+        named = [("v_min", grid.buses), ("v_max", grid.buses), ("rating", grid.rated_branches)]
+        named += [("rise", grid.buses)] * self.limits_rise
+        self.names = np.array([*(f"{kind} {name}" for kind, names in named for name in names), DIVERGED], dtype=object)
+
+    def excess(self, state: AcState | Flows, without_generation_pu: Floats | None = None) -> Floats:
+        """Intervals × limits, in per unit: above 0 where one is broken, and −inf where there is nothing to judge."""
+        bounds, vm_pu = self.bounds, state.vm_pu
+        parts = [
+            bounds.v_min_pu - vm_pu,
+            vm_pu - bounds.v_max_pu,
+            (state.loading_percent - bounds.loading_percent) * PU_PER_PERCENT,
+        ]
+        if self.limits_rise:
+            assert without_generation_pu is not None
+            parts.append(np.fmax(vm_pu - without_generation_pu - bounds.rise_pu, -np.inf))
+        excess = np.concatenate([*parts, np.full((len(vm_pu), 1), -np.inf)], axis=1)
+        excess[~state.converged] = -np.inf
+        excess[~state.converged, -1] = 1.0
+        return excess
+
+
+def _priced_within(grid: Grid, bounds: Bounds) -> Grid:
+    """A grid whose limits, as the solver sees them, are the criterion's band and loading."""
+    within = grid_of(grid.site._replace(v_min_pu=bounds.v_min_pu, v_max_pu=bounds.v_max_pu))
+    if bounds.loading_percent == 100:
+        return within
+    added_kva_squared = within.rating_kva[within.rated] ** 2 * ((bounds.loading_percent / 100) ** 2 - 1)
+
+    def bound_rows(limits: Limits, v_squared: Floats, flow_kw: Floats, most_kw: Floats) -> None:
+        within.bound_rows(limits, v_squared, flow_kw, np.sqrt(np.maximum(most_kw**2 + added_kva_squared, 0)))
+
+    rerated = copy(within)
+    rerated.bound_rows = bound_rows  # type: ignore[method-assign]
+    return rerated

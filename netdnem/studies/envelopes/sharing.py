@@ -1,0 +1,116 @@
+"""Share the feeder's room among members, on one side and for one block of intervals."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from feeders.arrays import Bools, Floats, Ints
+from netdnem.clearing.curves import STEP, join, pieces
+from netdnem.clearing.problem import NO_STORAGE, Envelopes, Problem, single_bus, unlimited
+from netdnem.running.ac_pricing import clear_in_ac
+from netdnem.running.block import given_loads
+from netdnem.running.grid import FIRST_BUS, VIOLATION_PU, AcState, Loads
+from netdnem.scenario import Setup
+from netdnem.studies.envelopes.margins import Margins
+from netdnem.studies.envelopes.search import NOISE_PU, highest_safe
+from netdnem.studies.envelopes.sizes import IMPORT, extremes_kw
+
+PARTS_PER_KW = 1e6  # limits are rounded down to a milliwatt
+
+
+class Rule(NamedTuple):
+    """How one side is shared."""
+
+    side: int
+    weight_kw: Floats | None  # by member: limits are one multiple of these. None: the largest total
+    most_kw: Floats  # by member
+
+
+class Shared(NamedTuple):
+    """A row an interval."""
+
+    limit_kw: Floats
+    state: AcState  # with all members at their limits
+    stopped_by: np.ndarray  # blank where every member has the most that it may
+    broken: Bools  # with all members at 0 kW
+
+
+def share(setup: Setup, margins: Margins, rows: slice, rule: Rule) -> Shared:
+    corner = _Corner(setup, margins, rows, rule.side)
+    everywhen = np.arange(rows.stop - rows.start)
+    at_rest = corner.excess(everywhen, np.zeros((len(everywhen), len(rule.most_kw))))
+    if rule.weight_kw is None:
+        weight_kw, ceiling = corner.largest_total_kw(rule.most_kw), 1.001  # room to meet the limit that binds
+    else:
+        weight_kw = np.broadcast_to(rule.weight_kw, (len(everywhen), len(rule.most_kw)))
+        sharing = rule.weight_kw > 0
+        ceiling = (rule.most_kw[sharing] / rule.weight_kw[sharing]).max(initial=0.0)
+
+    def limits_kw(at: Ints, level: Floats) -> Floats:
+        return np.minimum(level[:, np.newaxis] * weight_kw[at], rule.most_kw)
+
+    def search(among: Ints, start: Floats) -> tuple[Floats, Ints]:
+        return highest_safe(lambda at, level: corner.excess(among[at], limits_kw(among[at], level)), start, 1, ceiling)
+
+    level, stopped_by = search(everywhen, np.zeros(len(everywhen)))
+    broken = at_rest.max(axis=1) > VIOLATION_PU
+    if len(again := np.flatnonzero(broken & (level > 0))):
+        # An overload that members relieve must not come back the other way: half-way, that flow is least.
+        level[again], stopped_by[again] = search(again, level[again] / 2)
+    collapsed = at_rest[:, -1] > 0
+    level[collapsed], stopped_by[collapsed] = 0.0, len(margins.names) - 1
+
+    limit_kw = limits_kw(everywhen, level)
+    limit_kw = np.where(limit_kw == rule.most_kw, limit_kw, np.floor(limit_kw * PARTS_PER_KW) / PARTS_PER_KW)
+    state = corner.state(everywhen, limit_kw)
+    if rule.weight_kw is None:
+        held_back = (stopped_by < 0) & (limit_kw < rule.most_kw).any(axis=1)
+        stopped_by[held_back] = margins.excess(state, corner.without_generation_pu)[held_back].argmax(axis=1)
+    return Shared(limit_kw, state, np.where(stopped_by < 0, "", margins.names[stopped_by]), broken)
+
+
+class _Corner:
+    """The feeder with every member on one side. Central assets have no envelope, so they do their utmost on it."""
+
+    def __init__(self, setup: Setup, margins: Margins, rows: slice, side: int) -> None:
+        self.setup, self.margins, self.grid, self.side = setup, margins, margins.grid, side
+        self.members, intervals = len(setup.roster.names), rows.stop - rows.start
+        given, self.without_generation_pu = given_loads(setup, self.grid, rows).for_each(intervals), None
+        if margins.limits_rise:
+            self.without_generation_pu = self.grid.ac(given.plus(self.grid.background_generation_kw(rows))).vm_pu
+        if len(setup.central):
+            central = slice(self.members, None)
+            given = given.plus(self.grid.by_bus(side * extremes_kw(setup, rows)[side][:, central], central))
+        self.given = given
+
+    def state(self, at: Ints, limit_kw: Floats) -> AcState:
+        given = Loads(*(part[at] for part in self.given))
+        return self.grid.ac(given.plus(self.grid.by_bus(self.side * limit_kw, slice(self.members))))
+
+    def excess(self, at: Ints, limit_kw: Floats) -> Floats:
+        reference_pu = None if self.without_generation_pu is None else self.without_generation_pu[at]
+        return self.margins.excess(self.state(at, limit_kw), reference_pu)
+
+    def largest_total_kw(self, most_kw: Floats) -> Floats:
+        """Each member bids 1 for a kW of room, and energy is free, so the clearing with most welfare has most room."""
+        connections, free = self.members + len(self.setup.central), np.zeros(len(self.given.p_kw))
+        bounds_kw = (0 * most_kw, most_kw) if self.side == IMPORT else (-most_kw, 0 * most_kw)
+        bids = pieces(np.arange(self.members), STEP, price=self.side, min_kw=bounds_kw[0], max_kw=bounds_kw[1])
+        problem = Problem(
+            curves=join([bids]),
+            node_of_owner=np.full(connections, FIRST_BUS),
+            meter_of_owner=np.arange(0),
+            envelopes=Envelopes(*np.empty((2, 0, connections))),
+            network=single_bus(),
+            limits=unlimited(2),
+            storage=NO_STORAGE,
+            buy=free,
+            sell=free,
+            hours=1.0,
+            netted=1,
+            price_scale=1.0,
+            price_cap=1e4,
+        )
+        given = self.given.plus(np.zeros(1))
+        room_kw = self.side * clear_in_ac(problem, self.grid, given, given).solution.kw
+        return np.where(room_kw > NOISE_PU, room_kw, 0.0)

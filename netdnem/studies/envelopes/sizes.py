@@ -1,0 +1,38 @@
+"""The most that each connection would draw from the feeder, or could feed into it."""
+
+import numpy as np
+
+from feeders.arrays import Floats
+from netdnem.clearing.accounts import accounts_of
+from netdnem.clearing.curves import GENERATION, STORAGE
+from netdnem.mechanisms import PASSIVE
+from netdnem.running.demand import demand_in
+from netdnem.running.pricing import pose, solve
+from netdnem.scenario import Setup
+
+IMPORT, EXPORT = 1, -1  # the sign of consumption
+
+
+def extremes_kw(setup: Setup, rows: slice) -> dict[int, Floats]:
+    """Intervals × connections, for each side. Load is at the buy rate, and batteries are at full power."""
+    demand = demand_in(setup, rows)
+    curves, connections = demand.curves, len(setup.roster.names) + len(setup.central)
+    passive_kw = solve(pose(setup, PASSIVE, demand, rows)).solution.kw
+    drawn_kw = np.where(curves.role == STORAGE, curves.max_kw, passive_kw)
+    fed_kw = np.where(np.isin(curves.role, (GENERATION, STORAGE)), curves.min_kw, passive_kw)
+    by_connection = curves._replace(owner=demand.connection)
+    with np.errstate(all="ignore"):
+        return {
+            side: accounts_of(by_connection, np.ascontiguousarray(np.maximum(side * kw, 0)), connections).net_kw
+            for side, kw in ((IMPORT, drawn_kw), (EXPORT, fed_kw))
+        }
+
+
+def sizes_kw(setup: Setup, blocks: list[slice]) -> dict[int, Floats]:
+    """By member, for each side: the peak over all intervals."""
+    members = len(setup.roster.names)
+    sizes = {side: np.zeros(members) for side in (IMPORT, EXPORT)}
+    for rows in blocks:
+        for side, kw in extremes_kw(setup, rows).items():
+            sizes[side] = np.maximum(sizes[side], kw[:, :members].max(axis=0))
+    return sizes

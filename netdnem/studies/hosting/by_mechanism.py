@@ -1,0 +1,173 @@
+"""How much PV the feeder hosts under each mechanism, and at what cost to whom."""
+
+from collections.abc import Iterable
+from functools import partial
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from feeders.errors import InputError, raise_if_any, suggestion
+from netdnem.community.profile import Profile
+from netdnem.results.result import Tables
+from netdnem.running.run import Progress
+from netdnem.scenario import Scenario, Setup, setup_of
+from netdnem.studies.criteria import Criterion
+from netdnem.studies.hosting.last_safe_level import last_safe_level
+from netdnem.studies.hosting.mechanism_figures import Study
+from netdnem.studies.hosting.mechanism_trials import PRICED_BY
+from netdnem.studies.hosting.pv_scaling import installed_kw
+from netdnem.studies.operation import grid_under
+
+CURVES_BEYOND = 1.25  # of the largest capacity
+
+
+class HostingByMechanism(Tables):
+    """The PV that each mechanism hosts.
+
+    Attributes
+    ----------
+    by_mechanism
+        A row a mechanism: the PV hosted, what stops it, and welfare, curtailment, violations and gains at that level.
+    curves
+        A row for each mechanism and level of PV: welfare, curtailment, violation hours and losses.
+    base_by_mechanism
+        A row for each mechanism and limit that is broken without the community's PV.
+    """
+
+    _kind = "hosting-by-mechanism"
+
+
+def hosting_by_mechanism(
+    scenario: Scenario,
+    *,
+    mechanisms: Iterable[str] | None = None,
+    criterion: Criterion | str | None = None,
+    curtailment_percent: float = 5.0,
+    violation_hours: float = 0.0,
+    fixed_limit_percent: float | None = None,
+    max_multiple: float = 50.0,
+    curve_points: int = 9,
+    progress: Progress | None = None,
+) -> HostingByMechanism:
+    """Scale all of the community's PV alike, and find the last level that each mechanism keeps within the budgets.
+
+    Every level is run over all intervals and checked in AC. Capacities are safe, and within 0.1 % of an unsafe level.
+
+    Parameters
+    ----------
+    scenario
+        It is not changed. It needs a feeder, and some PV to scale.
+    mechanisms
+        By default all: ``passive``, ``standalone``, ``dnem``, ``fixed-limits``, ``envelopes`` and ``network``.
+        The last three may curtail any PV, whatever the members table says.
+    criterion
+        By default the scenario's band, and 100 % loading.
+    curtailment_percent
+        The most of the available PV energy that may be curtailed.
+    violation_hours
+        The most hours in which the PV may break a limit, or worsen one that is broken without it.
+    fixed_limit_percent
+        For ``fixed-limits``, each member's export limit as a share of its PV. By default the limits are in kW, and
+        the highest that the feeder takes whenever the sun shines.
+    max_multiple
+        The ceiling of the search, as a multiple of today's PV.
+    curve_points
+        How many evenly spaced levels the curves have, besides each mechanism's capacity.
+    progress
+        Called with the number of steps done and their total.
+    """
+    grid_under(scenario, "Hosting capacity by mechanism")
+    names = list(
+        dict.fromkeys([mechanisms] if isinstance(mechanisms, str) else PRICED_BY if mechanisms is None else mechanisms)
+    )
+    _check(names, curtailment_percent, violation_hours, fixed_limit_percent, max_multiple, curve_points)
+    setup, warnings = _as_planned(setup_of(scenario))
+    if not installed_kw(setup):
+        raise InputError("Hosting capacity by mechanism scales the members' PV, and they have none. Give some `pv`.")
+    study = Study(setup, criterion, curtailment_percent, violation_hours, fixed_limit_percent)
+    steps, total = iter(range(1, 2 * len(names) + 1)), 2 * len(names)
+
+    def capacity(name: str, levels: Iterable[float]) -> tuple[float, float]:
+        found = last_safe_level(partial(study.overruns, name), [*study.trials(name).found, *levels], max_multiple)
+        if progress:
+            progress(next(steps), total)
+        return found
+
+    largest = max(capacity(name, ())[0] for name in names)
+    levels = np.linspace(0, min(max(CURVES_BEYOND * largest, 1.0), max_multiple), curve_points).tolist()
+    brackets = {name: capacity(name, levels) for name in names}  # lower, if a curve shows an unsafe level below it
+
+    rows = [study.at_capacity(name, *bracket) for name, bracket in brackets.items()]
+    points = [
+        {"mechanism": name, **study.figures(name, level)}
+        for name in names
+        for level in sorted({*levels, brackets[name][0]})
+    ]
+    tables = {
+        "by_mechanism": pd.DataFrame(rows, pd.Index(names, name="mechanism")),
+        "curves": pd.DataFrame(points).set_index(pd.RangeIndex(len(points), name="point")),
+        "base_by_mechanism": study.base_violations(names),
+    }
+    summary = {
+        "mechanisms": names,
+        "criterion": study.margins.bounds.words,
+        "pv_today_kw": study.today_kw,
+        "curtailment_percent": float(curtailment_percent),
+        "violation_hours": float(violation_hours),
+        "fixed_limit_percent": None if fixed_limit_percent is None else float(fixed_limit_percent),
+        "max_multiple": float(max_multiple),
+        "warnings": [*warnings, *study.margins.notes, *_warnings(tables["by_mechanism"], study, max_multiple)],
+    }
+    return HostingByMechanism(tables, summary)
+
+
+def _check(names: list[str], curtailment: Any, hours: Any, fixed: Any, multiple: Any, points: Any) -> None:
+    faults = [
+        f"Hosting capacity knows no mechanism '{name}'; there are {', '.join(PRICED_BY)}."
+        + suggestion(str(name), PRICED_BY)
+        for name in names
+        if name not in PRICED_BY
+    ]
+    if not names:
+        faults.append("There is no mechanism to study.")
+    for key, value in (("curtailment_percent", curtailment), ("fixed_limit_percent", 0 if fixed is None else fixed)):
+        if not (isinstance(value, Real) and 0 <= float(value) <= 100):
+            faults.append(f"`{key}` must be a number from 0 to 100, not {value!r}.")
+    if not (isinstance(hours, Real) and 0 <= float(hours) < np.inf):
+        faults.append(f"`violation_hours` must be a number of 0 or more, not {hours!r}.")
+    if not (isinstance(multiple, Real) and 0 < float(multiple) < np.inf):
+        faults.append(f"`max_multiple` must be a number above 0, not {multiple!r}.")
+    if not (isinstance(points, Integral) and int(points) >= 0):
+        faults.append(f"`curve_points` must be a whole number of 0 or more, not {points!r}.")
+    raise_if_any(faults)
+
+
+def _as_planned(setup: Setup) -> tuple[Setup, list[str]]:
+    notes = list(setup.notes)
+    if setup.roster.readings.times is not None:
+        notes.append("Meter readings belong to today's PV, so hosting capacity by mechanism leaves them out.")
+        setup = setup._replace(
+            roster=setup.roster._replace(readings=Profile("readings", setup.roster.names, np.nan, None, []))
+        )
+    if setup.batteries and setup.market.battery_policy == "foresight":
+        notes.append("Hosting capacity by mechanism runs batteries under the myopic policy.")
+    return setup, notes
+
+
+def _warnings(table: pd.DataFrame, study: Study, max_multiple: float) -> list[str]:
+    warnings = []
+    if len(names := table.index[table["ceiling_reached"]]):
+        warnings.append(
+            f"{', '.join(names)}: still safe at the search's ceiling of {max_multiple:g} times today's PV, so the "
+            "capacity is at least that. `max_multiple` raises it."
+        )
+    if len(names := table.index[table["base_violation_hours"] > 0]):
+        warnings.append(
+            f"{', '.join(names)}: limits are broken even without the community's PV (see base_by_mechanism). They "
+            "count against PV only where it makes them worse."
+        )
+    if study.margins.limits_rise and "network" in table.index:
+        warnings.append("Network prices do not see the limit on the rise, though they are judged by it.")
+    return warnings

@@ -1,0 +1,91 @@
+"""A checked scenario with more or less PV, and cut down to the intervals that PV can change."""
+
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+
+from feeders.arrays import Bools, Floats, Ints
+from netdnem.community.profile import Profile
+from netdnem.community.tariff import Rates
+from netdnem.scenario import Setup
+
+_PROFILES = ("load", "pv", "q_kvar", "import_limit_kw", "export_limit_kw", "readings")
+
+
+def installed_kw(setup: Setup) -> float:
+    """The sum of each member's and each shared plant's highest available output."""
+    plants_kw = sum(max(float(plant.pv.max()), 0.0) for plant in setup.shared_pv)
+    return float(np.maximum(setup.roster.pv.highest(), 0).sum()) + plants_kw
+
+
+def available_kw(setup: Setup) -> Floats:
+    """In each interval."""
+    total_kw = np.zeros(len(setup.timeline.times))
+    if setup.roster.pv.values.size:
+        total_kw += np.maximum(setup.roster.pv.values, 0).sum(axis=1)
+    return total_kw + sum(np.maximum(plant.pv.to_numpy(float), 0) for plant in setup.shared_pv)
+
+
+def scaled(setup: Setup, multiple: float) -> Setup:
+    """Members' and shared PV times ``multiple``. Inverters' standby draw, and non-members' generation, stay."""
+    pv = copy(setup.roster.pv)
+    pv.values = np.where(pv.values > 0, pv.values * multiple, pv.values)
+    plants = [replace(plant, pv=plant.pv.where(plant.pv <= 0, plant.pv * multiple)) for plant in setup.shared_pv]
+    return setup._replace(roster=setup.roster._replace(pv=pv), shared_pv=plants)
+
+
+def all_curtailable(setup: Setup) -> Setup:
+    roster = setup.roster._replace(curtailable=np.ones_like(setup.roster.curtailable))
+    return setup._replace(roster=roster, shared_pv=[replace(plant, curtailable=True) for plant in setup.shared_pv])
+
+
+def with_export_limits(setup: Setup, limit_kw: Floats) -> Setup:
+    """On top of members' own. ``limit_kw`` has a row an interval, or one for all."""
+    profile = copy(setup.roster.export_limit_kw)
+    lowest_kw = np.minimum(profile.block(slice(None)), limit_kw)
+    if len(lowest_kw) == 1 and profile.times is None:
+        profile.constant = lowest_kw[0]
+    else:
+        profile.times, profile.positions, profile.values = (
+            setup.timeline.times,
+            np.arange(lowest_kw.shape[1]),
+            lowest_kw,
+        )
+    return setup._replace(roster=setup.roster._replace(export_limit_kw=profile))
+
+
+def split_by_daylight(setup: Setup) -> tuple[Setup, Setup | None]:
+    """The intervals that PV can change, and any others. A battery or a netting period ties them all together."""
+    lit: Bools = available_kw(setup) > 0
+    if lit.all() or setup.batteries or len(setup.netting_starts) < len(lit):
+        return setup, None
+    return _only(setup, np.flatnonzero(lit)), _only(setup, np.flatnonzero(~lit))
+
+
+def _only(setup: Setup, at: Ints) -> Setup:
+    def cut(profile: Profile) -> Profile:
+        kept = copy(profile)
+        if profile.times is not None:
+            kept.times, kept.values = profile.times[at], profile.values[at]
+        return kept
+
+    def pick(values: Floats) -> Floats:
+        return values if len(values) == 1 else values[at]
+
+    site = setup.site
+    assert site is not None
+    return setup._replace(
+        timeline=setup.timeline._replace(times=setup.timeline.times[at]),
+        roster=setup.roster._replace(**{key: cut(getattr(setup.roster, key)) for key in _PROFILES}),  # type: ignore[arg-type]
+        shared_pv=[replace(plant, pv=plant.pv.iloc[at]) for plant in setup.shared_pv],
+        reference_price=setup.reference_price[at],
+        rates=Rates(*map(pick, setup.rates)),
+        netting_starts=np.arange(len(at)),
+        meter_limits_kw=(pick(setup.meter_limits_kw[0]), pick(setup.meter_limits_kw[1])),
+        site=site._replace(
+            v_slack_pu=pick(site.v_slack_pu),
+            background_kw=cut(site.background_kw),
+            background_kvar=cut(site.background_kvar),
+        ),
+    )
