@@ -23,7 +23,7 @@ _FIGURES = {
     "gain": ("Gain", 2),
     "curtailed_kwh": ("Curtailed\nkWh", 1),
     "vm_max_pu": ("Highest\npu", 4),
-    "violation_hours": ("Violations\nh", 2),
+    "violation_hours": ("Outside\nlimits, h", 2),
 }
 
 

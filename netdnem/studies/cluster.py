@@ -3,11 +3,13 @@
 import logging
 import operator
 import pickle
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from concurrent.futures import CancelledError
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from importlib import metadata
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Any
 from uuid import uuid4
 
@@ -16,31 +18,46 @@ from netdnem.studies.workers import Failure, Outcomes, attempt, failure_of, next
 
 CONNECT_SECONDS = 5
 
+_KILLED = Failure("Its worker died each time that it was tried, perhaps for lack of memory.")
+
 
 def on_cluster(function: Callable[[Any], Any], tasks: Sequence[Any], workers: Any) -> Outcomes:
     """As `run_tasks`. Dask gives the tasks of a worker that dies to another."""
     if not len(tasks):
         return
     with _connected(workers) as client:
-        from cloudpickle import dumps  # comes with Dask
+        from distributed.protocol.pickle import dumps  # also takes lambdas and closures
 
         _check_installed(client)
-        name, ended = uuid4().hex, SimpleQueue[Any]()
         # A task and not a scatter, so that it outlives the worker that holds it.
-        shared = client.submit(pickle.loads, dumps(partial(_attempt_pickled, function)), key=f"netdnem-shared-{name}")
-        keys = [f"netdnem-{name}-{index}" for index in range(len(tasks))]
-        futures = client.map(operator.call, [shared] * len(tasks), [dumps(task) for task in tasks], key=keys)
-        pending = {key: index for index, key in enumerate(keys)}
-        try:
-            for future in futures:
-                future.add_done_callback(ended.put)
-            while pending:
-                future = next_from(ended, partial(_check_alive, client))
-                yield pending.pop(future.key), _outcome(future)
-        finally:
-            if client is workers and pending:  # closing a client of our own cancels its tasks
-                with suppress(OSError):
-                    client.cancel([shared, *futures])
+        shared = client.submit(pickle.loads, dumps(partial(_attempt_pickled, function)), pure=False)
+        pickled, suspects = {index: dumps(task) for index, task in enumerate(tasks)}, []
+        with closing(_batch(client, shared, pickled)) as outcomes:
+            for index, outcome in outcomes:
+                if outcome is _KILLED:
+                    suspects.append(index)
+                else:
+                    yield index, outcome
+        if len(suspects) == 1:
+            yield suspects.pop(), _KILLED
+        for index in suspects:  # Dask also blames the tasks that only waited on a worker that died
+            yield from _batch(client, shared, {index: pickled[index]})
+
+
+def _batch(client: Any, shared: Any, tasks: dict[int, bytes]) -> Outcomes:
+    name, ended = uuid4().hex, SimpleQueue[Any]()
+    pending = {f"netdnem-{name}-{index}": index for index in tasks}
+    futures = client.map(operator.call, [shared] * len(tasks), list(tasks.values()), key=list(pending))
+    try:
+        for future in futures:
+            future.add_done_callback(ended.put)
+        while pending:
+            future = next_from(ended, partial(_check_alive, client))
+            yield pending.pop(future.key), _outcome(future)
+    finally:
+        if pending and client.status == "running":
+            with suppress(OSError):
+                client.cancel(futures)
 
 
 def _attempt_pickled(function: Callable[[Any], Any], task: bytes) -> Any:
@@ -58,12 +75,18 @@ def _connected(workers: Any) -> Iterator[Any]:
         from distributed import Client
     except ImportError:
         raise InputError("A cluster's address needs Dask: pip install 'netdnem[dask]'.") from None
+    # In a thread, because Dask's timeout does not cover a server that accepts the call and then says nothing.
+    answer, connect = SimpleQueue[Any](), partial(Client, timeout=CONNECT_SECONDS, set_as_default=False)
+    threading.Thread(target=lambda: answer.put(attempt(connect, workers)), daemon=True).start()
     try:
-        client = Client(workers, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        client = answer.get(timeout=2 * CONNECT_SECONDS)
+    except Empty:
+        client = Failure("what listens there says nothing")
+    if isinstance(client, Failure):
         raise InputError(
-            f"No Dask scheduler answers at '{workers}' ({error}). Check the address, or give a count of local workers."
-        ) from None
+            f"No Dask scheduler answers at '{workers}' ({client.message}). "
+            "Check the address, or give a count of local workers."
+        )
     with client:
         yield client
 
@@ -88,14 +111,12 @@ def _check_alive(client: Any) -> None:
 
 
 def _outcome(future: Any) -> Any:
-    from concurrent.futures import CancelledError
-
     from distributed import KilledWorker
 
     try:
         return future.result()
     except KilledWorker:
-        return Failure("Its worker died each time that it was tried, perhaps for lack of memory.")
+        return _KILLED
     except CancelledError:
         raise ConnectionError("The Dask scheduler was lost, or it cancelled the work.") from None
     except Exception as error:

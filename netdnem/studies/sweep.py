@@ -155,7 +155,7 @@ def _table(keys: Iterable[str], changes: list[dict[str, Any]], outcomes: list[An
     columns = {key: _column(key, [change[key] for change in changes]) for key in keys}
     columns["status"] = ["failed" if isinstance(outcome, Failure) else "ok" for outcome in outcomes]
     columns["error"] = [outcome.message if isinstance(outcome, Failure) else "" for outcome in outcomes]
-    rows = [{} if isinstance(outcome, Failure) else outcome["figures"] for outcome in outcomes]
+    rows: list[dict] = [{} if isinstance(outcome, Failure) else outcome["figures"] for outcome in outcomes]
     columns |= {name: [row.get(name) for row in rows] for name in dict.fromkeys(name for row in rows for name in row)}
     return pd.DataFrame(columns, pd.Index(np.arange(len(rows)), name="point"))
 
