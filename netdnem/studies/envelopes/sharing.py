@@ -5,16 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from feeders.arrays import Bools, Floats, Ints
-from netdnem.clearing.curves import STEP, join, pieces
-from netdnem.clearing.problem import NO_STORAGE, Envelopes, Problem, single_bus, unlimited
-from netdnem.running.ac_pricing import clear_in_ac
+from netdnem.clearing.curves import STEP, Curves, join, pieces
+from netdnem.clearing.problem import NO_STORAGE, Envelopes, Limits, Problem, single_bus, unlimited
 from netdnem.running.block import given_loads
 from netdnem.running.grid import FIRST_BUS, VIOLATION_PU, AcState, Loads
+from netdnem.running.pricing import solve
 from netdnem.scenario import Setup
 from netdnem.studies.envelopes.margins import Margins
-from netdnem.studies.envelopes.search import NOISE_PU, highest_safe
+from netdnem.studies.envelopes.search import highest_safe
 from netdnem.studies.envelopes.sizes import IMPORT, extremes_kw
 
+CORRECTIONS = 3
 PARTS_PER_KW = 1e6  # limits are rounded down to a milliwatt
 
 
@@ -40,7 +41,7 @@ def share(setup: Setup, margins: Margins, rows: slice, rule: Rule) -> Shared:
     everywhen = np.arange(rows.stop - rows.start)
     at_rest = corner.excess(everywhen, np.zeros((len(everywhen), len(rule.most_kw))))
     if rule.weight_kw is None:
-        weight_kw, ceiling = corner.largest_total_kw(rule.most_kw), 1.001  # room to meet the limit that binds
+        weight_kw, ceiling = corner.largest_total_kw(rule.most_kw), 1.1  # room to meet the limit that binds
     else:
         weight_kw = np.broadcast_to(rule.weight_kw, (len(everywhen), len(rule.most_kw)))
         sharing = rule.weight_kw > 0
@@ -92,12 +93,14 @@ class _Corner:
         return self.margins.excess(self.state(at, limit_kw), reference_pu)
 
     def largest_total_kw(self, most_kw: Floats) -> Floats:
-        """Each member bids 1 for a kW of room, and energy is free, so the clearing with most welfare has most room."""
+        """Each member bids 1 for a kW of room, and energy is free, so the clearing with most welfare has most room.
+
+        The solver's rows are then given the room that they have in AC. Their slopes stay those of the linear model:
+        exact ones would favour whoever burns the most of an export in the lines.
+        """
         connections, free = self.members + len(self.setup.central), np.zeros(len(self.given.p_kw))
-        bounds_kw = (0 * most_kw, most_kw) if self.side == IMPORT else (-most_kw, 0 * most_kw)
-        bids = pieces(np.arange(self.members), STEP, price=self.side, min_kw=bounds_kw[0], max_kw=bounds_kw[1])
         problem = Problem(
-            curves=join([bids]),
+            curves=self._bids(most_kw),
             node_of_owner=np.full(connections, FIRST_BUS),
             meter_of_owner=np.arange(0),
             envelopes=Envelopes(*np.empty((2, 0, connections))),
@@ -111,6 +114,18 @@ class _Corner:
             price_scale=1.0,
             price_cap=1e4,
         )
-        given = self.given.plus(np.zeros(1))
-        room_kw = self.side * clear_in_ac(problem, self.grid, given, given).solution.kw
-        return np.where(room_kw > NOISE_PU, room_kw, 0.0)
+        cleared = solve(problem, self.grid, self.given)
+        # Ties share pro rata, so a bid for far more than the feeder takes would crowd out the rest.
+        bids = self._bids(np.minimum(most_kw, 2 * np.abs(cleared.solution.kw).sum(axis=1, keepdims=True) + 1))
+        for _ in range(CORRECTIONS):
+            point = self.grid.point(self.given, self.grid.by_bus(cleared.solution.kw, slice(self.members)))
+            solved = point.converged[:, np.newaxis]
+            sides = zip(point.limits()[0], cleared.problem.limits, strict=True)
+            limits = Limits(*(np.where(solved, exact, before) for exact, before in sides))
+            cleared = solve(cleared.problem._replace(curves=bids, limits=limits))
+        room_kw = self.side * cleared.solution.kw
+        return np.where(room_kw * PARTS_PER_KW > 1, room_kw, 0.0)
+
+    def _bids(self, most_kw: Floats) -> Curves:
+        min_kw, max_kw = (0 * most_kw, most_kw) if self.side == IMPORT else (-most_kw, 0 * most_kw)
+        return join([pieces(np.arange(self.members), STEP, price=self.side, min_kw=min_kw, max_kw=max_kw)])

@@ -94,7 +94,7 @@ def envelopes(
             progress(rows.stop, len(times))
 
     tables = {f"{name}_limit_kw": pd.DataFrame(kw, times, names) for name, kw in limits_kw.items()}
-    by_member = {}
+    by_member: dict[str, Floats] = {}
     for name, kw in limits_kw.items():
         figures = {"size": sizes[SIDES[name]], "min": kw.min(axis=0), "mean": kw.mean(axis=0), "max": kw.max(axis=0)}
         by_member |= {f"{name}_{figure}_kw": values for figure, values in figures.items()}

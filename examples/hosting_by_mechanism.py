@@ -1,0 +1,45 @@
+"""How much PV a low-voltage feeder hosts under each mechanism, and at what cost to whom.
+
+    python examples/hosting_by_mechanism.py 1-LV-rural1--0-sw    a SimBench grid's year; needs the simbench extra
+    python examples/hosting_by_mechanism.py                      a synthetic day, from `netdnem init`
+
+Writes its tables and hosting_by_mechanism.png to the folder hosting-by-mechanism. The tariff is made up.
+"""
+
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from matplotlib.figure import Figure
+
+import netdnem
+from netdnem.report import hosting_plots
+from netdnem.starter import write_starter
+from netdnem.studies.hosting.by_mechanism import hosting_by_mechanism
+
+OUT = Path("hosting-by-mechanism")
+
+if len(sys.argv) > 1:
+    title = f"{sys.argv[1]}, over a year"
+    scenario = netdnem.scenario_from_network(sys.argv[1], netdnem.Tariff(buy=0.30, sell=0.08))
+else:
+    title = "a synthetic day"
+    print("A synthetic day. For a SimBench grid's year, give its code, such as 1-LV-rural1--0-sw.")
+    with TemporaryDirectory() as folder:
+        write_starter(Path(folder))
+        scenario = netdnem.load_scenario(Path(folder) / "scenario.toml")
+
+hosted = hosting_by_mechanism(scenario, curtailment_percent=5.0)
+hosted.save(OUT)
+columns = ["pv_kw", "pv_multiple", "stopped_by", "curtailed_percent", "gain_per_pv_owner", "gain_per_other_member"]
+print(hosted.by_mechanism[columns].round(2).to_string(), *hosted.warnings, sep="\n")
+
+figure = Figure(figsize=(11, 7.5), layout="constrained")
+(capacity, welfare), (curtailment, violations) = figure.subplots(2, 2)
+hosting_plots.plot_hosted_pv(hosted, capacity)
+hosting_plots.plot_welfare(hosted, welfare).legend(title="A marker is the capacity", frameon=False)
+hosting_plots.plot_curtailment(hosted, curtailment)
+hosting_plots.plot_violations(hosted, violations)
+figure.suptitle(f"Hosting capacity by mechanism: {title}")
+figure.savefig(OUT / "hosting_by_mechanism.png", dpi=120)
+print(f"Tables and picture: {OUT}")
