@@ -43,17 +43,17 @@ class _Peer:
 
     def _bisect(self, bus: int, sign: int, kw: float) -> float:
         self.net.load.at[self.added, "bus"] = bus
-        low, high = 0.0, np.inf
+        low, high, recycle = 0.0, np.inf, None  # the first flow takes in the new bus
         while high - low > PRECISION * low:
-            low, high = (kw, high) if self._is_safe(sign * kw) else (low, kw)
-            kw = min(2 * kw, (low + high) / 2)
+            low, high = (kw, high) if self._is_safe(sign * kw, recycle) else (low, kw)
+            kw, recycle = min(2 * kw, (low + high) / 2), self.recycle
         return low
 
-    def _is_safe(self, kw: float) -> bool:
+    def _is_safe(self, kw: float, recycle: dict[str, bool] | None) -> bool:
         net = self.net
         net.load.at[self.added, "p_mw"] = kw / 1e3
         try:
-            pp.runpp(net, init="results", recycle=self.recycle)
+            pp.runpp(net, init="results", recycle=recycle)
         except pp.LoadflowNotConverged:
             net.load.at[self.added, "p_mw"] = 0.0
             pp.runpp(net)

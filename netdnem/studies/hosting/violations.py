@@ -37,7 +37,7 @@ def base_violations(bases: list[BaseCase]) -> pd.DataFrame:
 def _broken(judge: Judge) -> list[tuple[Any, ...]]:
     worst = np.full(len(judge.bound), -np.inf)
     interval, count = np.zeros((2, len(worst)), int)
-    unsolved = []
+    unsolved: list[int] = []
     for windows in judge.batches():
         values = judge.before(windows)
         failed = np.isnan(values[:, 0])
