@@ -20,7 +20,7 @@ from netdnem.studies.criteria import Criterion
 from netdnem.studies.envelopes.margins import Margins
 from netdnem.studies.envelopes.sharing import share
 from netdnem.studies.envelopes.sizes import EXPORT, sizes_kw
-from netdnem.studies.envelopes.study import ceiling_of, rule_for
+from netdnem.studies.envelopes.study import rule_for
 from netdnem.studies.hosting.pv_scaling import all_curtailable, available_kw, scaled, with_export_limits
 from netdnem.studies.subset import varied
 
@@ -34,6 +34,7 @@ PRICED_BY = {
     "network": "network",
 }
 MANAGED = ("fixed-limits", "envelopes", "network")
+UNLIMITED_KW = 1e9  # where the search for an envelope ends
 
 
 class Trial(NamedTuple):
@@ -67,7 +68,7 @@ class Span:
         multiple = multiple if self.setup.shared_pv else 1.0
         if multiple not in self._envelopes_kw:
             setup = scaled(self.setup, multiple)
-            rule = rule_for(setup, EXPORT, "proportional", self.sizes[EXPORT], ceiling_of(self.sizes))
+            rule = rule_for(setup, EXPORT, "proportional", self.sizes[EXPORT], UNLIMITED_KW)
             limits_kw = [share(setup, self.margins, rows, rule).limit_kw for rows in self.blocks]
             self._envelopes_kw = {multiple: np.concatenate(limits_kw)}
         return self._envelopes_kw[multiple]
