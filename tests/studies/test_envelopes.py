@@ -105,6 +105,15 @@ def test_a_background_that_breaks_a_limit_closes_only_the_side_that_worsens_it(m
     assert len(found.warnings) == 2
 
 
+def test_an_export_limit_does_not_lie_past_a_hump_in_the_voltage():
+    scenario = metered({"a": [1, 1]}, {"a": [1200, 0]}, feeder=line(0.03, x_ohm=0.08), table={"bus": "1"})
+    passive = replace(scenario, market=netdnem.Market(mechanism="passive"))
+    assert not quick(passive).intervals["ac_violation"].any()
+    limit_kw = envelopes(scenario).export_limit_kw["a"].iloc[0]
+    r, x, u = 0.03 / 160, 0.08 / 160, 1.05**2
+    assert limit_kw == pytest.approx(np.roots([r**2 + x**2, -2 * u * r, u**2 - u]).min(), rel=1e-5)
+
+
 def test_a_limit_on_the_rise_and_a_member_whom_the_feeder_does_not_limit():
     scenario = metered({"a": [1, 1], "b": [1, 1]}, feeder=line(0.16), table={"bus": ["1", "s"]})
     found = envelopes(scenario, criterion=Criterion(rise_pu=0.02))

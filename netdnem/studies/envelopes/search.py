@@ -7,7 +7,7 @@ import numpy as np
 from feeders.arrays import Floats, Ints
 
 TOLERANCE = 1e-6  # of the level
-SMALLEST = 1e-7  # of the first level tried; anything lower is 0
+SMALLEST = 1e-7  # a level below this is 0; the first one tried is 1
 NOISE_PU = 1e-8  # by which the AC flow may move a limit that the level does not touch
 GROWTH = 4.0
 MAX_STEPS = 200
@@ -15,7 +15,7 @@ MAX_STEPS = 200
 Excess = Callable[[Ints, Floats], Floats]  # of some intervals, each at its level: intervals × limits
 
 
-def highest_safe(excess: Excess, start: Floats, first: float, ceiling: float) -> tuple[Floats, Ints]:
+def highest_safe(excess: Excess, start: Floats, ceiling: Floats) -> tuple[Floats, Ints]:
     """From ``start`` upwards: the last level found safe, and the limit that stops it, or −1 at the ceiling.
 
     A limit that is broken at ``start`` may stay so, but get no worse. Each limit is nearly linear in the level, so the
@@ -27,7 +27,7 @@ def highest_safe(excess: Excess, start: Floats, first: float, ceiling: float) ->
     below -= allowed
     above, low, high = np.zeros_like(below), start.copy(), np.full(len(at), np.inf)
     stopped_by, was_safe = np.full(len(at), -1), np.zeros(len(at), dtype=bool)
-    level = np.minimum(np.maximum(first, GROWTH * start), ceiling)
+    level = np.minimum(np.maximum(1.0, GROWTH * start), ceiling)
     for step in range(MAX_STEPS):
         found = excess(at, level) - allowed[at]
         safe = found.max(axis=1) <= 0
@@ -38,19 +38,19 @@ def highest_safe(excess: Excess, start: Floats, first: float, ceiling: float) ->
             above[good[was_safe[good]]] /= 2
             below[bad[~was_safe[bad]]] /= 2
         was_safe[at] = safe
-        at = at[(low[at] < ceiling) & (high[at] - low[at] > TOLERANCE * low[at] + SMALLEST * first)]
+        at = at[(low[at] < ceiling[at]) & (high[at] - low[at] > TOLERANCE * low[at] + SMALLEST)]
         if not len(at):
             break
-        level = np.minimum(GROWTH * low[at], ceiling)
+        level = np.minimum(GROWTH * low[at], ceiling[at])
         closed = np.isfinite(high[at])
         inside = at[closed]
-        level[closed] = _between(low[inside], high[inside], below[inside], above[inside], first, halve=step % 8 == 7)
+        level[closed] = _between(low[inside], high[inside], below[inside], above[inside], halve=step % 8 == 7)
     return low, stopped_by
 
 
-def _between(low: Floats, high: Floats, below: Floats, above: Floats, first: float, *, halve: bool) -> Floats:
+def _between(low: Floats, high: Floats, below: Floats, above: Floats, *, halve: bool) -> Floats:
     with np.errstate(invalid="ignore", divide="ignore"):
         share = np.where((above > 0) & np.isfinite(below), below / (below - above), np.inf).min(axis=1)
     share = np.where(np.isinf(share) | halve, 0.5, share)  # no secant reaches a flow that diverged
-    least = 0.45 * (TOLERANCE * low + SMALLEST * first)  # so that a try on the root is followed by one across it
+    least = 0.45 * (TOLERANCE * low + SMALLEST)  # so that a try on the root is followed by one across it
     return np.clip(low + share * (high - low), low + least, high - least)

@@ -16,6 +16,8 @@ from netdnem.studies.envelopes.search import highest_safe
 from netdnem.studies.envelopes.sizes import IMPORT, extremes_kw
 
 CORRECTIONS = 3
+MOST_STRETCH = 1e3  # of the solver's answer, to meet the limit that binds in AC
+PROBES = (0.75, 0.5, 0.25)  # of the limits
 PARTS_PER_KW = 1e6  # limits are rounded down to a milliwatt
 
 
@@ -41,7 +43,7 @@ def share(setup: Setup, margins: Margins, rows: slice, rule: Rule) -> Shared:
     everywhen = np.arange(rows.stop - rows.start)
     at_rest = corner.excess(everywhen, np.zeros((len(everywhen), len(rule.most_kw))))
     if rule.weight_kw is None:
-        weight_kw, ceiling = corner.largest_total_kw(rule.most_kw), 1.1  # room to meet the limit that binds
+        weight_kw, ceiling = corner.largest_total_kw(rule.most_kw), MOST_STRETCH
     else:
         weight_kw = np.broadcast_to(rule.weight_kw, (len(everywhen), len(rule.most_kw)))
         sharing = rule.weight_kw > 0
@@ -50,14 +52,22 @@ def share(setup: Setup, margins: Margins, rows: slice, rule: Rule) -> Shared:
     def limits_kw(at: Ints, level: Floats) -> Floats:
         return np.minimum(level[:, np.newaxis] * weight_kw[at], rule.most_kw)
 
-    def search(among: Ints, start: Floats) -> tuple[Floats, Ints]:
-        return highest_safe(lambda at, level: corner.excess(among[at], limits_kw(among[at], level)), start, 1, ceiling)
+    def excess(at: Ints, level: Floats) -> Floats:
+        return corner.excess(at, limits_kw(at, level))
+
+    def search(among: Ints, start: Floats, top: Floats | float = ceiling) -> tuple[Floats, Ints]:
+        return highest_safe(lambda at, level: excess(among[at], level), start, np.resize(top, len(among)))
 
     level, stopped_by = search(everywhen, np.zeros(len(everywhen)))
     broken = at_rest.max(axis=1) > VIOLATION_PU
     if len(again := np.flatnonzero(broken & (level > 0))):
         # An overload that members relieve must not come back the other way: half-way, that flow is least.
         level[again], stopped_by[again] = search(again, level[again] / 2)
+    for probe in PROBES:
+        # Behind a high reactance, voltage rises with export and then falls again: a safe end may lie past a hump.
+        worse = excess(everywhen, probe * level) > np.maximum(at_rest, 0) + VIOLATION_PU
+        if len(again := np.flatnonzero(worse.any(axis=1))):
+            level[again], stopped_by[again] = search(again, np.zeros(len(again)), probe * level[again])
     collapsed = at_rest[:, -1] > 0
     level[collapsed], stopped_by[collapsed] = 0.0, len(margins.names) - 1
 
