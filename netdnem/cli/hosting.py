@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 MOST_ROWS = 15
 
+_BY_MECHANISM = {"pv_kw": "PV kW", "curtailed_percent": "Curtailed %", "welfare": "Welfare", "stopped_by": "Stopped by"}
+
 
 def _option(metavar: str, words: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=words)
@@ -131,9 +133,9 @@ def _show(result: "Tables") -> None:
     title = "Each bus alone" if len(nodal) <= MOST_ROWS else f"The {MOST_ROWS} buses that take the least generation"
     show_table(title, ["Bus", "Generation kW", "Stopped by", "Load kW", "Stopped by"], rows)
     if "by_mechanism" in result.tables:
-        table = result.by_mechanism.T
+        table = result.by_mechanism[list(_BY_MECHANISM)]
         rows = [[str(name), *map(_figure, values)] for name, values in table.iterrows()]
-        show_table("By mechanism", ["", *map(str, table.columns)], rows)
+        show_table("PV hosted under each mechanism", ["Mechanism", *_BY_MECHANISM.values()], rows)
     show_warnings("Warnings", result.warnings)
 
 

@@ -11,6 +11,7 @@ from feeders.arrays import Ints
 from feeders.errors import InputError, listing, raise_if_any
 from feeders.feeder import Feeder
 from netdnem.inputs.feeder_source import FeederSource, load_feeders
+from netdnem.mechanisms import MECHANISMS
 from netdnem.results.result import Tables
 from netdnem.running.grid import grid_of
 from netdnem.running.run import Progress
@@ -25,6 +26,11 @@ from netdnem.studies.hosting.screening import Capacities, Study
 from netdnem.studies.hosting.violations import base_violations
 from netdnem.studies.operation import at_own_loads, grid_under, operations
 from netdnem.studies.workers import Workers, check_workers
+
+_PRICES_HELD = (
+    "Prices do not answer what is added, so little room is left wherever `network` already holds the feeder at a "
+    "limit. Hosting capacity by mechanism lets them answer."
+)
 
 
 class HostingCapacity(Tables):
@@ -150,7 +156,10 @@ def _base_cases(source: Any, criterion: Criterion | str | None) -> tuple[list[Ba
         grid, setup = grid_under(source, "Hosting capacity"), setup_of(source)
         bounds = bounds_of(criterion, grid.site.v_min_pu, grid.site.v_max_pu)
         base = base_case(grid, bounds, setup.timeline, operations(source, grid))
-        return [base], [*notes_on(bounds, setup.timeline), *setup.notes, *grid.site.feeder.notes]
+        notes = [*notes_on(bounds, setup.timeline), *setup.notes, *grid.site.feeder.notes]
+        if setup.mechanism is MECHANISMS["network"]:
+            notes.insert(0, _PRICES_HELD)
+        return [base], notes
     if isinstance(source, str | os.PathLike) and str(source).lower().endswith(".toml"):
         raise InputError("hosting_capacity takes a Scenario, not its file; load_scenario reads one.")
     is_list = isinstance(source, list | tuple) and len(source) > 0
