@@ -15,7 +15,6 @@ from matplotlib.figure import Figure
 import netdnem
 from netdnem.report import hosting_plots
 from netdnem.starter import write_starter
-from netdnem.studies.hosting.by_mechanism import hosting_by_mechanism
 
 OUT = Path("hosting-by-mechanism")
 
@@ -29,7 +28,7 @@ else:
         write_starter(Path(folder))
         scenario = netdnem.load_scenario(Path(folder) / "scenario.toml")
 
-hosted = hosting_by_mechanism(scenario, curtailment_percent=5.0)
+hosted = netdnem.hosting_by_mechanism(scenario, curtailment_percent=5.0)
 hosted.save(OUT)
 columns = ["pv_kw", "pv_multiple", "stopped_by", "curtailed_percent", "gain_per_pv_owner", "gain_per_other_member"]
 print(hosted.by_mechanism[columns].round(2).to_string(), *hosted.warnings, sep="\n")

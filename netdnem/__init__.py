@@ -20,14 +20,21 @@ if TYPE_CHECKING:
     from netdnem.studies.audit import Audit, audit
     from netdnem.studies.compare import Comparison, compare
     from netdnem.studies.criteria import Criterion
+    from netdnem.studies.envelopes import Envelopes, envelopes
+    from netdnem.studies.hosting.by_mechanism import HostingByMechanism, hosting_by_mechanism
+    from netdnem.studies.hosting.capacity import HostingCapacity, hosting_capacity
     from netdnem.studies.impact.study import VoltageImpact, voltage_impact
     from netdnem.studies.price_curve import PriceCurve, price_curve
+    from netdnem.studies.sweep import Sweep, sweep
 
 __all__ = [
     "Audit",
     "Battery",
     "Comparison",
     "Criterion",
+    "Envelopes",
+    "HostingByMechanism",
+    "HostingCapacity",
     "InputError",
     "Market",
     "Members",
@@ -35,11 +42,15 @@ __all__ = [
     "Result",
     "Scenario",
     "SharedPV",
+    "Sweep",
     "Tariff",
     "VoltageImpact",
     "__version__",
     "audit",
     "compare",
+    "envelopes",
+    "hosting_by_mechanism",
+    "hosting_capacity",
     "load_feeder",
     "load_feeders",
     "load_result",
@@ -47,6 +58,7 @@ __all__ = [
     "price_curve",
     "run",
     "scenario_from_network",
+    "sweep",
     "voltage_impact",
 ]
 
@@ -65,9 +77,13 @@ _HOMES = {
     "netdnem.scenario": ["Scenario"],
     "netdnem.studies.audit": ["Audit", "audit"],
     "netdnem.studies.compare": ["Comparison", "compare"],
-    "netdnem.studies.price_curve": ["PriceCurve", "price_curve"],
     "netdnem.studies.criteria": ["Criterion"],
+    "netdnem.studies.envelopes": ["Envelopes", "envelopes"],
+    "netdnem.studies.hosting.by_mechanism": ["HostingByMechanism", "hosting_by_mechanism"],
+    "netdnem.studies.hosting.capacity": ["HostingCapacity", "hosting_capacity"],
     "netdnem.studies.impact.study": ["VoltageImpact", "voltage_impact"],
+    "netdnem.studies.price_curve": ["PriceCurve", "price_curve"],
+    "netdnem.studies.sweep": ["Sweep", "sweep"],
 }
 
 

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from feeders.errors import InputError
-from netdnem.cli import compare, demo, envelopes, feeder, hosting, init, run, sweep
+from netdnem.cli import compare, demo, envelopes, feeder, hosting, impact, init, run, sweep
 from netdnem.cli.terminal import complain, talking
 from netdnem.version import __version__
 
@@ -28,6 +28,7 @@ _app.command()(init.init)
 _app.command()(run.run)
 _app.command()(compare.compare)
 _app.command()(feeder.feeder)
+_app.command()(impact.impact)
 _app.command()(hosting.hosting)
 _app.command()(envelopes.envelopes)
 _app.command()(sweep.sweep)

@@ -1,12 +1,9 @@
 """``netdnem compare``."""
 
-from pathlib import Path
 from typing import Annotated, Any
 
-import typer
-
+from netdnem.cli import options
 from netdnem.cli.progress import working
-from netdnem.cli.run import Format, parse_overrides
 from netdnem.cli.terminal import show_files, show_table, show_warnings
 
 # By column of the comparison: its heading, and the decimals shown.
@@ -34,23 +31,19 @@ _FIGURES = {
 
 
 def compare(
-    scenario: Annotated[Path, typer.Argument(metavar="SCENARIO", help="The scenario's TOML file.")],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
+    scenario: options.ScenarioFile,
+    out: options.Out,
     mechanisms: Annotated[
-        list[str] | None,
-        typer.Option("--mechanism", metavar="NAME", help="Repeatable. By default, all that apply."),
+        list[str] | None, options.option("NAME", "Repeatable. By default, all that apply.", "--mechanism")
     ] = None,
-    settings: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in tariff.sell=0.05. Repeatable."),
-    ] = None,
-    file_format: Annotated[Format, typer.Option("--format", help="The tables' file format.")] = Format.csv,
+    settings: options.Settings = None,
+    file_format: options.FileFormat = options.Format.csv,
 ) -> None:
     """Run a scenario under each mechanism, and set them side by side."""
     with working("Reading the scenario"):
         import netdnem
 
-        loaded = netdnem.load_scenario(scenario, parse_overrides(settings or []))
+        loaded = netdnem.load_scenario(scenario, options.parse_overrides(settings))
     with working("Solving intervals") as progress:
         comparison = netdnem.compare(loaded, mechanisms or None, progress=progress)
     comparison.save(out, format=file_format.value)

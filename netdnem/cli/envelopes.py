@@ -8,8 +8,8 @@ from typing import Annotated
 
 import typer
 
+from netdnem.cli import options
 from netdnem.cli.progress import working
-from netdnem.cli.run import Format, parse_overrides
 from netdnem.cli.terminal import say, show_facts, show_files, show_table, show_warnings
 
 MOST_MEMBERS = 20
@@ -23,32 +23,29 @@ class Method(StrEnum):
 
 
 def envelopes(
-    scenario: Annotated[Path, typer.Argument(metavar="SCENARIO", help="The scenario's TOML file.")],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
+    scenario: options.ScenarioFile,
+    out: options.Out,
     method: Annotated[Method, typer.Option(help="How members share the feeder's room.")] = Method.equal,
-    criterion: Annotated[str, typer.Option(metavar="NAME", help="band (the scenario's), ansi or en50160.")] = "band",
-    loading_percent: Annotated[float, typer.Option(help="The highest loading of a rated branch.")] = 100.0,
-    rise_pu: Annotated[float | None, typer.Option(help="The most by which exports may raise a voltage.")] = None,
+    criterion: options.Standard = "band",
+    v_min_pu: options.VMinPu = None,
+    v_max_pu: options.VMaxPu = None,
+    loading_percent: options.LoadingPercent = 100.0,
+    rise_pu: options.RisePu = None,
     max_kw: Annotated[float | None, typer.Option(help="The most that any member gets.")] = None,
     up_to_size: Annotated[
         bool, typer.Option("--up-to-size", help="Give no member more than its peak load, or its peak PV.")
     ] = False,
-    settings: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in feeder.v_max_pu=1.04. Repeatable."),
-    ] = None,
-    file_format: Annotated[Format, typer.Option("--format", help="The tables' file format.")] = Format.csv,
+    settings: options.Settings = None,
+    file_format: options.FileFormat = options.Format.csv,
 ) -> None:
     """Compute members' import and export limits for each interval from the feeder."""
     with working("Reading the scenario"):
         import netdnem
-        from netdnem.studies import envelopes as study
-        from netdnem.studies.criteria import Criterion
 
-        judged_by = Criterion(criterion, loading_percent=loading_percent, rise_pu=rise_pu)
-        loaded = netdnem.load_scenario(scenario, parse_overrides(settings or []))
+        judged_by = options.criterion_from(criterion, v_min_pu, v_max_pu, loading_percent, rise_pu)
+        loaded = netdnem.load_scenario(scenario, options.parse_overrides(settings))
     with working("Sharing the feeder's room") as progress:
-        found = study.envelopes(
+        found = netdnem.envelopes(
             loaded, method=method.value, criterion=judged_by, max_kw=max_kw, up_to_size=up_to_size, progress=progress
         )
     found.save(out, format=file_format.value)

@@ -1,10 +1,10 @@
 """``netdnem feeder``."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from netdnem.cli import options
 from netdnem.cli.progress import working
 from netdnem.cli.terminal import show_files
 
@@ -18,19 +18,11 @@ def feeder(
             "ieee13 or generated:BUSES.",
         ),
     ],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for buses.csv and branches.csv.")],
-    vn_kv: Annotated[
-        float | None, typer.Option(metavar="KV", help="A branch table's nominal line-to-line voltage.")
-    ] = None,
-    slack_bus: Annotated[
-        str | None, typer.Option(metavar="BUS", help="The bus that supplies the rest. By default, every tree is taken.")
-    ] = None,
-    v_slack_pu: Annotated[
-        float | None, typer.Option(metavar="PU", help="Its voltage. By default the source's own, else 1.")
-    ] = None,
-    buses: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A table of buses, with their loads, for a branch table.")
-    ] = None,
+    out: options.Out,
+    vn_kv: options.VnKv = None,
+    slack_bus: options.SlackBus = None,
+    v_slack_pu: options.VSlackPu = None,
+    buses: options.Buses = None,
 ) -> None:
     """Read a feeder and solve it in AC at its own loads."""
     with working("Solving the feeder"):

@@ -1,13 +1,13 @@
 """``netdnem hosting``."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from feeders.errors import raise_if_any
+from netdnem.cli import options
+from netdnem.cli.options import option
 from netdnem.cli.progress import working
-from netdnem.cli.run import Format, parse_overrides
 from netdnem.cli.terminal import say, show_facts, show_files, show_table, show_warnings
 
 if TYPE_CHECKING:
@@ -18,69 +18,50 @@ MOST_ROWS = 15
 _BY_MECHANISM = {"pv_kw": "PV kW", "curtailed_percent": "Curtailed %", "welfare": "Welfare", "stopped_by": "Stopped by"}
 
 
-def _option(metavar: str, words: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=words)
-
-
 def hosting(
-    source: Annotated[
-        str, typer.Argument(metavar="SOURCE", help="A scenario's TOML file, or any feeder that `netdnem feeder` takes.")
-    ],
-    out: Annotated[Path, _option("DIR", "The folder for nodal.csv and the other results.")],
-    criterion: Annotated[str, _option("NAME", "band, ansi or en50160.")] = "band",
-    v_min_pu: Annotated[float | None, _option("PU", "The band's foot. By default the scenario's, else 0.95.")] = None,
-    v_max_pu: Annotated[float | None, _option("PU", "The band's top. By default the scenario's, else 1.05.")] = None,
-    loading_percent: Annotated[float, _option("PERCENT", "The highest loading; inf ignores ratings.")] = 100.0,
-    rise_pu: Annotated[float | None, _option("PU", "The most that all generation may raise a voltage.")] = None,
-    at: Annotated[list[str] | None, _option("BUS", "A bus to study. Repeatable. By default, all.")] = None,
-    power_factor: Annotated[float, _option("PF", "Of what is added. Negative supplies reactive power.")] = 1.0,
-    profile: Annotated[str | None, _option("pv", "Added generation follows the scenario's PV.")] = None,
-    ceiling_kw: Annotated[float, _option("KW", "The largest size tried.")] = 1_000_000.0,
-    placements: Annotated[int, _option("N", "Also grow N random placements of generation.")] = 0,
-    sites: Annotated[int | None, _option("N", "Buses in a placement. By default half of those with load.")] = None,
-    seed: Annotated[int, _option("N", "Of the placements.")] = 0,
-    workers: Annotated[str | None, _option("N|ADDRESS", "Cores to use, or a Dask scheduler. By default, all.")] = None,
+    source: options.Source,
+    out: options.Out,
+    criterion: options.Standard = "band",
+    v_min_pu: options.VMinPu = None,
+    v_max_pu: options.VMaxPu = None,
+    loading_percent: options.LoadingPercent = 100.0,
+    rise_pu: options.RisePu = None,
+    at: Annotated[list[str] | None, option("BUS", "A bus to study. Repeatable. By default, all.")] = None,
+    power_factor: Annotated[float, option("PF", "Of what is added. Negative supplies reactive power.")] = 1.0,
+    profile: Annotated[str | None, option("pv", "Added generation follows the scenario's PV.")] = None,
+    ceiling_kw: Annotated[float, option("KW", "The largest size tried.")] = 1_000_000.0,
+    placements: Annotated[int, option("N", "Also grow N random placements of generation.")] = 0,
+    sites: Annotated[int | None, option("N", "Buses in a placement. By default half of those with load.")] = None,
+    seed: Annotated[int, option("N", "Of the placements.")] = 0,
+    workers: options.Workers = None,
     by_mechanism: Annotated[
         bool, typer.Option("--by-mechanism", help="Also find the PV that each mechanism hosts. Needs a scenario.")
     ] = False,
-    mechanisms: Annotated[list[str] | None, _option("NAME", "For --by-mechanism. Repeatable.", "--mechanism")] = None,
-    curtailment_percent: Annotated[float, _option("PERCENT", "For --by-mechanism: PV that may be curtailed.")] = 5.0,
-    violation_hours: Annotated[float, _option("HOURS", "For --by-mechanism: time allowed outside limits.")] = 0.0,
-    settings: Annotated[
-        list[str] | None, _option("KEY=VALUE", "Override a scenario's key. Repeatable.", "--set")
-    ] = None,
-    vn_kv: Annotated[float | None, _option("KV", "A branch table's nominal line-to-line voltage.")] = None,
-    slack_bus: Annotated[str | None, _option("BUS", "The bus that supplies the rest. By default, every tree.")] = None,
-    v_slack_pu: Annotated[float | None, _option("PU", "Its voltage. By default the source's own, else 1.")] = None,
-    buses: Annotated[Path | None, _option("FILE", "A table of buses, with their loads, for a branch table.")] = None,
-    file_format: Annotated[Format, typer.Option("--format", help="The tables' file format.")] = Format.csv,
+    mechanisms: Annotated[list[str] | None, option("NAME", "For --by-mechanism. Repeatable.", "--mechanism")] = None,
+    curtailment_percent: Annotated[float, option("PERCENT", "For --by-mechanism: PV that may be curtailed.")] = 5.0,
+    violation_hours: Annotated[float, option("HOURS", "For --by-mechanism: time allowed outside limits.")] = 0.0,
+    settings: options.Settings = None,
+    vn_kv: options.VnKv = None,
+    slack_bus: options.SlackBus = None,
+    v_slack_pu: options.VSlackPu = None,
+    buses: options.Buses = None,
+    file_format: options.FileFormat = options.Format.csv,
 ) -> None:
     """Find how much more generation and load each bus takes."""
     for_feeders: dict[str, Any] = {"vn_kv": vn_kv, "slack_bus": slack_bus, "v_slack_pu": v_slack_pu, "buses": buses}
-    is_scenario = source.lower().endswith(".toml")
-    faults = [
-        f"--{key.replace('_', '-')} is for a bare feeder. For a scenario, use --set feeder.{key}=..."
-        for key, value in for_feeders.items()
-        if is_scenario and value is not None
-    ]
-    for flag, given in (("--set", settings), ("--by-mechanism", by_mechanism)):
-        if given and not is_scenario:
-            faults.append(f"{flag} needs a scenario (a .toml file), and SOURCE is a feeder.")
+    faults = options.misplaced(source, for_feeders, {"--set": settings, "--by-mechanism": by_mechanism})
     if not by_mechanism and (mechanisms or (curtailment_percent, violation_hours) != (5.0, 0.0)):
         faults.append("--mechanism, --curtailment-percent and --violation-hours need --by-mechanism.")
     raise_if_any(faults)
     with working("Reading"):
         import netdnem
-        from netdnem.inputs.feeder_source import load_feeders
-        from netdnem.studies.criteria import Criterion
-        from netdnem.studies.hosting.capacity import HostingCapacity, hosting_capacity
 
-        loading = None if loading_percent == float("inf") else loading_percent
-        limits = Criterion(criterion, v_min_pu=v_min_pu, v_max_pu=v_max_pu, loading_percent=loading, rise_pu=rise_pu)
-        scenario = netdnem.load_scenario(source, parse_overrides(settings or [])) if is_scenario else None
-        subject = scenario or load_feeders(source, **for_feeders)
+        limits = options.criterion_from(criterion, v_min_pu, v_max_pu, loading_percent, rise_pu)
+        overrides = options.parse_overrides(settings)
+        scenario = netdnem.load_scenario(source, overrides) if options.is_scenario(source) else None
+        subject = scenario or netdnem.load_feeders(source, **for_feeders)
     with working("Searching") as progress:
-        result = hosting_capacity(
+        result = netdnem.hosting_capacity(
             subject,
             criterion=limits,
             at=at or None,
@@ -90,14 +71,12 @@ def hosting(
             placements=placements,
             sites=sites,
             seed=seed,
-            workers=int(workers) if workers and workers.removeprefix("-").isdecimal() else workers,
+            workers=options.workers_from(workers),
             progress=progress,
         )
     if by_mechanism and scenario:
-        from netdnem.studies.hosting.by_mechanism import hosting_by_mechanism
-
         with working("Growing PV under each mechanism") as progress:
-            hosted = hosting_by_mechanism(
+            hosted = netdnem.hosting_by_mechanism(
                 scenario,
                 mechanisms=mechanisms or None,
                 criterion=limits,
@@ -108,7 +87,7 @@ def hosting(
         stamps = ("format_version", "netdnem_version", "kind", "warnings")
         figures = {key: value for key, value in hosted.summary.items() if key not in stamps}
         added = {"by_mechanism": figures, "warnings": list(dict.fromkeys(result.warnings + hosted.warnings))}
-        result = HostingCapacity({**result.tables, **hosted.tables}, result.summary | added)
+        result = netdnem.HostingCapacity({**result.tables, **hosted.tables}, result.summary | added)
     result.save(out, format=file_format.value)
     _show(result)
     show_files(out, report=(out / "report.html").is_file())

@@ -6,14 +6,10 @@ from typing import Annotated
 
 import typer
 
-from feeders.errors import InputError, raise_if_any
+from feeders.errors import InputError
+from netdnem.cli import options
 from netdnem.cli.progress import working
 from netdnem.cli.terminal import show_files
-
-
-class Format(StrEnum):
-    csv = "csv"
-    parquet = "parquet"
 
 
 class CrossCheck(StrEnum):
@@ -33,11 +29,8 @@ def run(
         Path | None, typer.Option(metavar="DIR", help="The folder for the results. Required without --check.")
     ] = None,
     check: Annotated[bool, typer.Option("--check", help="Say what was understood, and solve nothing.")] = False,
-    settings: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in feeder.v_max_pu=1.04. Repeatable."),
-    ] = None,
-    file_format: Annotated[Format, typer.Option("--format", help="The tables' file format.")] = Format.csv,
+    settings: options.Settings = None,
+    file_format: options.FileFormat = options.Format.csv,
     cross_check: Annotated[
         CrossCheck, typer.Option(help="Which intervals pandapower solves again.")
     ] = CrossCheck.stressed,
@@ -54,7 +47,7 @@ def run(
         from netdnem.cli.check import show_understood
         from netdnem.cli.outcome import show_answer, show_bills_and_warnings
 
-        loaded = netdnem.load_scenario(scenario, parse_overrides(settings or []))
+        loaded = netdnem.load_scenario(scenario, options.parse_overrides(settings))
     if check or out is None:
         show_understood(loaded)
         return
@@ -71,16 +64,3 @@ def run(
     show_answer(result)
     show_bills_and_warnings(result)
     show_files(out, report=not no_report)
-
-
-def parse_overrides(settings: list[str]) -> dict[str, object]:
-    from netdnem.inputs.overrides import parse_override
-    from netdnem.inputs.reporting import collecting
-
-    faults: list[str] = []
-    overrides = []
-    for setting in settings:
-        with collecting(faults, "--set "):
-            overrides.append(parse_override(setting))
-    raise_if_any(faults)
-    return dict(overrides)

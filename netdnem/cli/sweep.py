@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import typer
 
 from feeders.errors import InputError, raise_if_any
+from netdnem.cli import options
 from netdnem.cli.progress import working
-from netdnem.cli.run import Format, parse_overrides
 from netdnem.cli.terminal import say, show_files, show_table, show_warnings
 
 MOST_ROWS = 40
@@ -34,15 +34,9 @@ def sweep(
         typer.Option(metavar="KEY=VALUES", help="A key's values: V1,V2,... or START:STOP:STEP. Repeatable."),
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results. A sweep resumes from it.")],
-    workers: Annotated[
-        str | None,
-        typer.Option(metavar="N|ADDRESS", help="A count of local cores (by default, all), or a Dask scheduler."),
-    ] = None,
-    settings: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="Override a key at every point. Repeatable."),
-    ] = None,
-    file_format: Annotated[Format, typer.Option("--format", help="The table's file format.")] = Format.csv,
+    workers: options.Workers = None,
+    settings: options.Settings = None,
+    file_format: options.FileFormat = options.Format.csv,
 ) -> None:
     """Run a scenario at every combination of some keys' values."""
     with working("Solving points") as progress:
@@ -51,10 +45,10 @@ def sweep(
         result = run_sweep(
             scenario,
             parse_grid(vary),
-            overrides=parse_overrides(settings or []),
+            overrides=options.parse_overrides(settings),
             out=out,
             format=file_format.value,
-            workers=int(workers) if workers and workers.isdecimal() else workers,
+            workers=options.workers_from(workers),
             progress=progress,
         )
     table, summary = result.table, result.summary

@@ -36,14 +36,14 @@ def replacing(out: PathLike, kind: str) -> Iterator[Path]:
         raise InputError(f"Cannot write results to the folder '{folder}': {cause}.") from None
     try:
         yield staging
-        _refuse_to_overwrite(staging, kind)
+        refuse_to_overwrite(staging, kind)
         _commit(folder, staging, kind)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
     finish_commit(folder)
 
 
-def _refuse_to_overwrite(staging: Path, kind: str) -> None:
+def refuse_to_overwrite(staging: Path, kind: str) -> None:
     """Raise if a staged file would replace one that is not from an earlier result of this kind."""
     folder = staging.parent
     ours = _manifest(folder)

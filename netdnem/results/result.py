@@ -19,8 +19,12 @@ _KINDS: dict[str, type["Tables"]] = {}
 _DEFINED_IN = {
     "audit": "netdnem.studies.audit",
     "compare": "netdnem.studies.compare",
+    "envelopes": "netdnem.studies.envelopes",
+    "hosting": "netdnem.studies.hosting.capacity",
+    "hosting-by-mechanism": "netdnem.studies.hosting.by_mechanism",
     "impact": "netdnem.studies.impact.study",
     "price-curve": "netdnem.studies.price_curve",
+    "sweep": "netdnem.studies.sweep",
 }
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from feeders.errors import InputError
-from netdnem.results.folder import PathLike, _refuse_to_overwrite, replacing
+from netdnem.results.folder import PathLike, refuse_to_overwrite, replacing
 from netdnem.results.saved import SUMMARY
 
 JOURNAL = ".netdnem-sweep.jsonl"
@@ -55,5 +55,5 @@ def _rehearse_saving(out: PathLike, names: list[str]) -> None:
     with suppress(_Rehearsed), replacing(out, "sweep") as staging:
         for name in names:
             (staging / name).touch()
-        _refuse_to_overwrite(staging, "sweep")
+        refuse_to_overwrite(staging, "sweep")
         raise _Rehearsed

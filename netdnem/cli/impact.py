@@ -1,0 +1,101 @@
+"""``netdnem impact``."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+from feeders.errors import InputError, raise_if_any
+from netdnem.cli import options
+from netdnem.cli.options import option, parse_overrides
+from netdnem.cli.progress import working
+from netdnem.cli.terminal import say, show_facts, show_files, show_table, show_warnings
+
+if TYPE_CHECKING:
+    from netdnem.results.result import Tables
+
+# By column of the main table: its heading, and the decimals shown.
+_FIGURES = {
+    "failing_buses": ("Buses that fail", 0),
+    "vm_min_pu": ("Lowest voltage, pu", 4),
+    "vm_max_pu": ("Highest voltage, pu", 4),
+    "generation_rise_pu": ("Rise from generation, pu", 4),
+    "hours_outside": ("Outside limits, h", 2),
+    "longest_outside_hours": ("  longest run, h", 2),
+    "loading_max_percent": ("Top loading, %", 1),
+    "overload_hours": ("Overloaded, h", 2),
+    "loss_kwh": ("Losses, kWh", 1),
+    "reverse_flow_kwh": ("Reverse flow, kWh", 1),
+    "peak_reverse_flow_kw": ("  at its peak, kW", 1),
+}
+
+
+def impact(
+    source: options.Source,
+    out: options.Out,
+    add_pv: Annotated[list[str] | None, option("BUS=KW", "New PV, by its peak. Repeatable.")] = None,
+    add_load: Annotated[list[str] | None, option("BUS=KW", "New constant load. Repeatable.")] = None,
+    changes: Annotated[
+        list[str] | None, option("KEY=VALUE", "A key that differs after the change. Repeatable.", "--change")
+    ] = None,
+    after: Annotated[str | None, option("SOURCE", "The scenario or feeder after the change.")] = None,
+    criterion: options.Standard = "band",
+    v_min_pu: options.VMinPu = None,
+    v_max_pu: options.VMaxPu = None,
+    loading_percent: options.LoadingPercent = 100.0,
+    rise_pu: options.RisePu = None,
+    settings: options.Settings = None,
+    vn_kv: options.VnKv = None,
+    slack_bus: options.SlackBus = None,
+    v_slack_pu: options.VSlackPu = None,
+    buses: options.Buses = None,
+    file_format: options.FileFormat = options.Format.csv,
+) -> None:
+    """Show what a change does to a feeder's voltages, loading and losses."""
+    for_feeders: dict[str, Any] = {"vn_kv": vn_kv, "slack_bus": slack_bus, "v_slack_pu": v_slack_pu, "buses": buses}
+    raise_if_any(options.misplaced(source, for_feeders, {"--set": settings, "--change": changes}))
+    if not (add_pv or add_load or changes or after):
+        raise InputError("There is no change to study. Give --add-pv, --add-load, --change or --after.")
+    added = {"add_pv_kw": _kw_by_bus("--add-pv", add_pv), "add_load_kw": _kw_by_bus("--add-load", add_load)}
+    with working("Reading"):
+        import netdnem
+
+        def load(name: str, overrides: dict[str, object]) -> Any:
+            if options.is_scenario(name):
+                return netdnem.load_scenario(name, overrides)
+            return netdnem.load_feeder(name, **for_feeders)
+
+        limits = options.criterion_from(criterion, v_min_pu, v_max_pu, loading_percent, rise_pu)
+        common, changed = parse_overrides(settings), parse_overrides(changes, "--change")
+        sides = load(source, common), load(after or source, common | changed) if after or changed else None
+    with working("Solving before and after") as progress:
+        study = netdnem.voltage_impact(*sides, **added, criterion=limits, progress=progress)
+    study.save(out, format=file_format.value)
+    _show(study)
+    show_files(out, report=(out / "report.html").is_file())
+
+
+def _kw_by_bus(flag: str, pairs: list[str] | None) -> dict[str, float]:
+    kw_by_bus: dict[str, float] = {}
+    for pair in pairs or []:
+        bus, _, kw = (part.strip() for part in pair.rpartition("="))
+        try:
+            kw_by_bus[bus] = kw_by_bus.get(bus, 0.0) + float(kw if bus else "")
+        except ValueError:
+            raise InputError(f"{flag} '{pair}' is not of the form BUS=KW, such as 675=100.") from None
+    return kw_by_bus
+
+
+def _show(study: "Tables") -> None:
+    verdicts = ("meets" if study.summary[f"passes_{side}"] else "fails" for side in ("before", "after"))
+    say("The feeder {} the criterion before the change, and {} it after.".format(*verdicts), "bold")
+    facts = [("Criterion", study.summary["criterion"])]
+    for label, column in (("Largest rise", "rise_max_pu"), ("Largest fall", "fall_max_pu")):
+        if (moved_pu := study.change[column]).max() >= 5e-5:
+            facts.append((label, f"{moved_pu.max():.4f} pu at bus {moved_pu.idxmax()}"))
+    show_facts(facts)
+    table = study.impact.dropna(axis="columns", how="all")
+    rows = [
+        [heading, *(f"{value:z,.{decimals}f}" for value in table[column])]
+        for column, (heading, decimals) in _FIGURES.items()
+        if column in table
+    ]
+    show_table("In AC", ["", "Before", "After"], rows)
+    show_warnings("Warnings", study.warnings)

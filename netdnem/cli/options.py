@@ -1,0 +1,89 @@
+"""Arguments and options that several commands share."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from feeders.errors import raise_if_any
+
+if TYPE_CHECKING:
+    from netdnem.studies.criteria import Criterion
+
+
+class Format(StrEnum):
+    csv = "csv"
+    parquet = "parquet"
+
+
+def option(metavar: str, words: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=words)
+
+
+ScenarioFile = Annotated[Path, typer.Argument(metavar="SCENARIO", help="The scenario's TOML file.")]
+Source = Annotated[
+    str, typer.Argument(metavar="SOURCE", help="A scenario's TOML file, or any feeder that `netdnem feeder` takes.")
+]
+Out = Annotated[Path, option("DIR", "The folder for the results.")]
+FileFormat = Annotated[Format, typer.Option("--format", help="The tables' file format.")]
+Settings = Annotated[
+    list[str] | None, option("KEY=VALUE", "Override a scenario's key, as in tariff.sell=0.05. Repeatable.", "--set")
+]
+Workers = Annotated[str | None, option("N|ADDRESS", "A count of local cores (by default, all), or a Dask scheduler.")]
+
+VnKv = Annotated[float | None, option("KV", "A branch table's nominal line-to-line voltage.")]
+SlackBus = Annotated[str | None, option("BUS", "The bus that supplies the rest.")]
+VSlackPu = Annotated[float | None, option("PU", "Its voltage. By default the source's own, else 1.")]
+Buses = Annotated[Path | None, option("FILE", "A table of buses, with their loads, for a branch table.")]
+
+Standard = Annotated[str, option("NAME", "band, ansi or en50160.")]
+VMinPu = Annotated[float | None, option("PU", "The band's foot. By default the scenario's, else 0.95.")]
+VMaxPu = Annotated[float | None, option("PU", "The band's top. By default the scenario's, else 1.05.")]
+LoadingPercent = Annotated[float, option("PERCENT", "The highest loading of a rated branch; inf ignores ratings.")]
+RisePu = Annotated[float | None, option("PU", "The most that all generation may raise a voltage.")]
+
+
+def criterion_from(
+    standard: str, v_min_pu: float | None, v_max_pu: float | None, loading_percent: float, rise_pu: float | None
+) -> "Criterion":
+    from netdnem.studies.criteria import Criterion
+
+    loading = None if loading_percent == float("inf") else loading_percent
+    return Criterion(standard, v_min_pu=v_min_pu, v_max_pu=v_max_pu, loading_percent=loading, rise_pu=rise_pu)
+
+
+def workers_from(workers: str | None) -> int | str | None:
+    return int(workers) if workers and workers.removeprefix("-").isdecimal() else workers
+
+
+def is_scenario(source: str) -> bool:
+    return source.lower().endswith(".toml")
+
+
+def misplaced(source: str, for_feeders: dict[str, Any], for_scenarios: dict[str, Any]) -> list[str]:
+    """Faults for the options that were given, and do not apply to this kind of source."""
+    if is_scenario(source):
+        return [
+            f"--{key.replace('_', '-')} is for a bare feeder. For a scenario, use --set feeder.{key}=..."
+            for key, value in for_feeders.items()
+            if value is not None
+        ]
+    return [
+        f"{flag} needs a scenario (a .toml file), and SOURCE is a feeder."
+        for flag, given in for_scenarios.items()
+        if given
+    ]
+
+
+def parse_overrides(settings: list[str] | None, flag: str = "--set") -> dict[str, object]:
+    from netdnem.inputs.overrides import parse_override
+    from netdnem.inputs.reporting import collecting
+
+    faults: list[str] = []
+    overrides = []
+    for setting in settings or []:
+        with collecting(faults, f"{flag} "):
+            overrides.append(parse_override(setting))
+    raise_if_any(faults)
+    return dict(overrides)
