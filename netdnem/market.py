@@ -22,6 +22,11 @@ class Market(BaseModel):
         The power-flow equations that ``network`` prices respect. Under ``ac`` the meter also reads members' losses.
     settlement
         How the meter's bill is shared. By default, the mechanism's own rule.
+    compensation
+        What ``supply-demand-ratio`` pays sellers above the sell rate, per kWh. It counts up to the gap between the buy
+        and sell rates, and is half that gap by default.
+    shapley_samples, shapley_seed
+        Where ``shapley`` is sampled: the random orders of arrival in each netting period, and what picks them.
     import_limit_kw, export_limit_kw
         The community's envelope at its meter, as positive magnitudes: a number, or a Series over time.
     price_cap
@@ -40,6 +45,9 @@ class Market(BaseModel):
     mechanism: str | None = None
     grid_model: Literal["linear", "ac"] = "linear"
     settlement: str | None = None
+    compensation: Annotated[float, Field(ge=0)] | None = None
+    shapley_samples: Annotated[int, Field(ge=2, le=10**6)] | None = None
+    shapley_seed: Annotated[int, Field(ge=0)] = 0
     import_limit_kw: Limit | pd.Series | None = None
     export_limit_kw: Limit | pd.Series | None = None
     price_cap: Annotated[float, Field(gt=0)] | None = None

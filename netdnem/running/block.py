@@ -113,7 +113,7 @@ def solve_block(setup: Setup, grid: RadialGrid | None, rows: slice, charge: Char
         flows=flows,
         losses=losses,
         ledger=ledger,
-        cost=find_rule(setup.settlement)(ledger),
+        cost=find_rule(setup.settlement)(ledger.under(setup.market, rows, netted)),
         standalone_surplus=standalone.utility - nem_cost(period_means(standalone.net_kw, netted), rates),
         charge=Charge(cleared.solution.stored_kwh[-1], benchmark.solution.stored_kwh[-1]),
     )

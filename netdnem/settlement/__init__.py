@@ -6,6 +6,7 @@ from feeders.arrays import Floats
 from feeders.errors import InputError, suggestion
 from netdnem.settlement import reallocation
 from netdnem.settlement.ledger import Ledger
+from netdnem.settlement.sharing import SHARING_RULES
 
 Rule = Callable[[Ledger], Floats]
 
@@ -15,6 +16,7 @@ RULES: dict[str, Rule] = {
     "equal-rebate": reallocation.equal_rebate,
     "fixed-reward": reallocation.fixed_reward,
     "own-bill": reallocation.own_bill,
+    **SHARING_RULES,
 }
 
 

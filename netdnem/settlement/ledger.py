@@ -6,8 +6,19 @@ import numpy as np
 
 from feeders.arrays import Floats
 from netdnem.community.tariff import Rates
+from netdnem.market import Market
 
 NET_ZERO = 1e-8  # of the kW in play; a smaller reading is rounding
+
+
+class Terms(NamedTuple):
+    """The settings of the sharing rules, and the block's place in the run, which picks its random draws."""
+
+    compensation: float | Floats | None = None
+    seed: int = 0
+    samples: int | None = None
+    first_row: int = 0
+    netted: int = 1  # intervals in each of the block's netting periods
 
 
 class Ledger(NamedTuple):
@@ -23,6 +34,11 @@ class Ledger(NamedTuple):
     meter_kw: Floats  # exactly 0 in the net-zero zone
     import_limit_kw: Floats  # members' own envelopes: a row an interval, or one for all
     export_limit_kw: Floats
+    terms: Terms = Terms()
+
+    def under(self, market: Market, rows: slice, netted: int) -> "Ledger":
+        terms = Terms(market.compensation, market.shapley_seed, market.shapley_samples, rows.start or 0, netted)
+        return self._replace(terms=terms)
 
     @property
     def nem_rate(self) -> Floats:
@@ -38,6 +54,13 @@ class Ledger(NamedTuple):
     @property
     def meter_cost(self) -> Floats:
         return self.nem_rate * self.meter_kw
+
+
+def ledger_of_readings(net_kw: Floats, rates: Rates) -> Ledger:
+    """Where no price was announced, the one halfway between the rates stands in."""
+    price, no_limit = (rates.buy + rates.sell) / 2, np.full((1, net_kw.shape[1]), np.inf)
+    meter_kw = meter_reading(net_kw, np.abs(net_kw).sum(axis=1))
+    return Ledger(net_kw, net_kw * price[:, np.newaxis], price, rates, meter_kw, no_limit, no_limit)
 
 
 def with_rent_per_head(cost: Floats, ledger: Ledger) -> Floats:
