@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from netdnem.studies.hosting.capacity import HostingCapacity, hosting_capacity
     from netdnem.studies.impact.study import VoltageImpact, voltage_impact
     from netdnem.studies.price_curve import PriceCurve, price_curve
+    from netdnem.studies.settle import Settlement, settle
     from netdnem.studies.sweep import Sweep, sweep
 
 __all__ = [
@@ -41,6 +42,7 @@ __all__ = [
     "PriceCurve",
     "Result",
     "Scenario",
+    "Settlement",
     "SharedPV",
     "Sweep",
     "Tariff",
@@ -58,6 +60,7 @@ __all__ = [
     "price_curve",
     "run",
     "scenario_from_network",
+    "settle",
     "sweep",
     "voltage_impact",
 ]
@@ -83,6 +86,7 @@ _HOMES = {
     "netdnem.studies.hosting.capacity": ["HostingCapacity", "hosting_capacity"],
     "netdnem.studies.impact.study": ["VoltageImpact", "voltage_impact"],
     "netdnem.studies.price_curve": ["PriceCurve", "price_curve"],
+    "netdnem.studies.settle": ["Settlement", "settle"],
     "netdnem.studies.sweep": ["Sweep", "sweep"],
 }
 

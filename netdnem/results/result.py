@@ -24,6 +24,7 @@ _DEFINED_IN = {
     "hosting-by-mechanism": "netdnem.studies.hosting.by_mechanism",
     "impact": "netdnem.studies.impact.study",
     "price-curve": "netdnem.studies.price_curve",
+    "settle": "netdnem.studies.settle",
     "sweep": "netdnem.studies.sweep",
 }
 

@@ -12,8 +12,8 @@ from feeders.arrays import Floats, Ints
 from feeders.compiled import inner, kernel
 
 EXACT_UP_TO = 16  # members, who form 65,536 coalitions
-FEWEST_SAMPLES = 32
-ARRIVALS_PER_ROW = 2**13  # sets the samples of a community small enough to afford more than the fewest
+FEWEST_SAMPLES = 16
+ARRIVALS_PER_ROW = 2**14  # sets the samples of a community small enough to afford more than the fewest
 SAME_READING = 1e-9  # of the largest in the row
 
 
@@ -117,7 +117,7 @@ def _sample(rising_kw: Floats, streams: np.ndarray, samples: int, places: Ints, 
 def _arrive_in_random_order(
     readings: Floats, meter_kw: float, state: np.uint64, waiting: Ints, tie: Ints, added: Floats
 ) -> np.uint64:
-    """A Fisher–Yates shuffle, in which each arrival is charged the mean of what it adds in this order and its reverse."""
+    """A Fisher–Yates shuffle. Each arrival is charged the mean of what it adds in this order and its reverse."""
     arrived_kw, before = 0.0, -max(meter_kw, 0.0)
     for left in range(len(readings), 0, -1):
         state += np.uint64(0x9E3779B97F4A7C15)

@@ -32,7 +32,7 @@ def mid_market(ledger: Ledger) -> Floats:
 
 
 def supply_demand_ratio(ledger: Ledger) -> Floats:
-    """The local price falls from the buy rate to the sell rate plus a compensation, as supply meets demand (25 to 32)."""
+    """As supply nears demand, the local price falls from the buy rate to sell plus compensation (25 to 32)."""
     buy, sell = ledger.rates
     compensation = (buy - sell) / 2 if ledger.terms.compensation is None else ledger.terms.compensation
     floor = np.minimum(sell + compensation, buy)

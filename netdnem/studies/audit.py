@@ -13,7 +13,7 @@ from netdnem.running.run import run
 from netdnem.scenario import Scenario, setup_of
 from netdnem.studies.axioms import uncaused, unequal_and_unordered
 from netdnem.studies.books import ROUNDING, Books
-from netdnem.studies.coalitions import EVERY_COALITION_UP_TO, coalition_table
+from netdnem.studies.coalitions import EVERY_COALITION_UP_TO, coalition_table, coalitions_of_readings
 from netdnem.studies.subset import varied
 
 AXIOMS = (
@@ -39,7 +39,7 @@ class Audit(Tables):
     intervals
         By netting period: payments against the meter's bill, and how many members each axiom fails.
     coalitions
-        By coalition: its surplus within the community and apart. Only with the scenario.
+        By coalition: its surplus within the community and apart. Only with the scenario, or for bare readings.
     """
 
     _kind = "audit"
@@ -88,7 +88,7 @@ def audit(result: Tables, scenario: Scenario | None = None, *, seed: int = 0) ->
     Parameters
     ----------
     result
-        A run, fresh or loaded, or any result with ``net_kw``, ``payments``, and ``buy`` and ``sell`` in ``intervals``.
+        A run, a `Settlement`, or any result with ``net_kw``, ``payments``, and ``buy`` and ``sell`` in ``intervals``.
     scenario
         The one that was run. It adds group rationality, and whether standing alone keeps the feeder's limits in AC.
     seed
@@ -103,6 +103,9 @@ def audit(result: Tables, scenario: Scenario | None = None, *, seed: int = 0) ->
     notes = []
     if scenario is not None:
         tables["coalitions"] = coalition_table(scenario, result.surplus.sum().to_numpy(), seed)
+    elif books.is_bare:
+        tables["coalitions"] = coalitions_of_readings(books, seed)
+    if "coalitions" in tables:
         findings["group_rationality"] = _group_finding(tables["coalitions"], books)
         summary |= {"every_coalition": len(members) <= EVERY_COALITION_UP_TO, "seed": int(seed)}
     if scenario is not None and scenario.feeder is not None:
@@ -111,6 +114,8 @@ def audit(result: Tables, scenario: Scenario | None = None, *, seed: int = 0) ->
         summary["benchmark_violation_hours"] = hours = float(broken.sum() * books.hours)
         if hours:
             notes.append(f"The standalone benchmark itself breaks the feeder's limits in AC, for {hours:,g} hours.")
+    if books.is_sampled and findings["monotonicity"].breaches:
+        notes.append("Shapley values are sampled here, and their error can reorder members with near readings.")
     verdicts = _verdicts(findings)
     summary |= {"verdicts": verdicts["verdict"].to_dict(), "warnings": [*_sentences(findings, members), *notes]}
     return Audit({"verdicts": verdicts, **tables}, summary)
@@ -134,7 +139,7 @@ def _read(books: Books) -> tuple[dict[str, _Finding], pd.DataFrame, pd.DataFrame
     names = ["equal_treatment", "monotonicity", "cost_causation"] + ["interval_rationality"] * books.has_benchmark
     tallies = {name: _Tally(books) for name in names}
     payments, bill, rounding = np.zeros((3, len(books.times)))
-    gain = np.zeros(len(books.members))
+    gain = np.zeros(len(books.members)) if books.transfers is None else -books.transfers.sum(axis=0)
     for page in books.pages():
         missed_by = [*unequal_and_unordered(page.net_kwh, page.volumetric, page.rounding)]
         missed_by.append(uncaused(page.net_kwh, page.volumetric))
@@ -179,7 +184,11 @@ def _group_finding(coalitions: pd.DataFrame, books: Books) -> _Finding:
     paid = books.tables["payments"].abs().sum().max() + rate * len(books.intervals)
     loss = -coalitions["gain"].to_numpy(float)
     breach = loss > ROUNDING * paid * coalitions["size"].to_numpy(float)
-    return _worst_of(loss * breach, pd.Index(coalitions["members"]))
+    return _worst_of(loss * breach, pd.Index(coalitions["members"].map(_shortened)))
+
+
+def _shortened(coalition: str) -> str:
+    return listing(coalition.split(", "))
 
 
 def _benchmark_violations(scenario: Scenario) -> np.ndarray:

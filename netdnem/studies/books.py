@@ -23,9 +23,10 @@ class Page(NamedTuple):
     periods: slice
     net_kwh: Floats
     volumetric: Floats
-    gain: Floats | None
+    gain: Floats | None  # before any second stage, which settles a billing period as a whole
     payments: Floats  # in all, like the next two
     meter_bill: Floats
+    rates: tuple[Floats, Floats]  # buy and sell
     rounding: Floats  # a column: less money than this is no breach
 
 
@@ -41,7 +42,13 @@ class Books:
         self.times = timeline.times[self.edges[:-1]]
         billing = timeline.periods(self.settings.get("billing_period", "month"))
         self.fixed_charge = self.settings.get("fixed_charge", 0.0) * billing.fraction
-        self.has_benchmark = "surplus" in self.tables and "standalone_surplus" in self.tables
+        self.is_bare = result.summary["kind"] == "settle" and "surplus" not in self.tables  # readings and no more
+        self.has_benchmark = self.is_bare or ("surplus" in self.tables and "standalone_surplus" in self.tables)
+        self.billing_period = billing.of_interval
+        self.transfers = None  # of a second stage: billing periods × members
+        if "statements" in self.tables and "transfer" in result.statements:
+            self.transfers = result.statements["transfer"].to_numpy().reshape(-1, len(self.members))
+        self.is_sampled = "bills" in self.tables and "standard_error" in result.bills
 
     def pages(self) -> Iterator[Page]:
         step = max(CELLS_PER_PAGE // (len(self.members) * int(np.diff(self.edges).max())), 1)
@@ -51,9 +58,11 @@ class Books:
     def _page(self, periods: slice) -> Page:
         edges = self.edges[periods.start : periods.stop + 1]
 
-        def total(values: pd.DataFrame | pd.Series | Floats) -> Floats:
-            part = np.asarray(values, dtype=float)[edges[0] : edges[-1]]
+        def netted(part: Floats) -> Floats:
             return part if len(part) == len(edges) - 1 else np.add.reduceat(part, edges[:-1] - edges[0])
+
+        def total(values: pd.DataFrame | pd.Series | Floats) -> Floats:
+            return netted(np.ascontiguousarray(np.asarray(values, dtype=float)[edges[0] : edges[-1]]))
 
         def by_member(name: str) -> Floats:
             return total(self.tables[name])
@@ -66,13 +75,20 @@ class Books:
         else:
             loss_kwh = total(self.intervals["meter_loss_kw"]) * self.hours if "meter_loss_kw" in self.intervals else 0
             bill = nem_bill(net_kwh.sum(axis=1) + loss_kwh, buy, sell)
-        volumetric = payments - fixed[:, np.newaxis] / len(self.members)
+        transfers = np.zeros(1)
+        if self.transfers is not None:
+            billed_in = self.billing_period[edges[0] : edges[-1]]
+            transfers = netted(self.transfers[billed_in] / np.bincount(self.billing_period)[billed_in, np.newaxis])
+        volumetric, gain = payments - transfers - fixed[:, np.newaxis] / len(self.members), None
+        if self.is_bare:
+            gain = nem_bill(net_kwh, buy[:, np.newaxis], sell[:, np.newaxis]) - volumetric
+        elif self.has_benchmark:
+            gain = by_member("surplus") + transfers - by_member("standalone_surplus")
         if rule in TWO_PART_RULES and "allocations" in self.tables:
             volumetric += by_member("allocations")
-        gain = by_member("surplus") - by_member("standalone_surplus") if self.has_benchmark else None
         in_play = np.abs(payments).max(axis=1) + (np.abs(net_kwh).max(axis=1) + 1) * np.maximum(abs(buy), abs(sell))
         rounding = ROUNDING * (in_play[:, np.newaxis] + 1e-3)
-        return Page(periods, net_kwh, volumetric, gain, payments.sum(axis=1), bill + fixed, rounding)
+        return Page(periods, net_kwh, volumetric, gain, payments.sum(axis=1), bill + fixed, (buy, sell), rounding)
 
 
 def _check(result: Tables) -> None:

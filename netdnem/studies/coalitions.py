@@ -8,6 +8,8 @@ import pandas as pd
 from feeders.arrays import Floats, Ints
 from netdnem.running.run import run
 from netdnem.scenario import Scenario, setup_of
+from netdnem.studies.axioms import nem_bill
+from netdnem.studies.books import Books
 from netdnem.studies.subset import coalition_of
 
 EVERY_COALITION_UP_TO = 8  # members, who form 254
@@ -23,6 +25,24 @@ def coalition_table(scenario: Scenario, surplus: Floats, seed: int) -> pd.DataFr
     for chosen in _coalitions(len(names), len(setup.timeline.times), seed):
         apart = run(coalition_of(scenario, chosen), cross_check="none").summary["market"]["welfare"]
         rows.append((", ".join(names[chosen]), len(chosen), surplus[chosen].sum(), apart))
+    return _table(rows)
+
+
+def coalitions_of_readings(books: Books, seed: int) -> pd.DataFrame:
+    """The same from bare readings, where surplus is the bill's negative and apart they would meter the same."""
+    names, coalitions = books.members, _coalitions(len(books.members), 1, seed)
+    belongs = np.zeros((len(names), len(coalitions)))
+    for place, chosen in enumerate(coalitions):
+        belongs[chosen, place] = 1
+    apart = belongs.mean(axis=0) * books.fixed_charge.sum()
+    for page in books.pages():
+        apart += nem_bill((page.net_kwh @ belongs).T, *page.rates).sum(axis=1)
+    within = books.tables["payments"].sum().to_numpy() @ belongs
+    figures = zip(coalitions, -within, -apart, strict=True)
+    return _table([(", ".join(map(str, names[chosen])), len(chosen), *surplus) for chosen, *surplus in figures])
+
+
+def _table(rows: list[tuple]) -> pd.DataFrame:
     table = pd.DataFrame(rows, columns=["members", "size", "surplus", "surplus_apart"])
     table["gain"] = table["surplus"] - table["surplus_apart"]
     return table.sort_values("gain", kind="stable", ignore_index=True).rename_axis("coalition")
