@@ -1,0 +1,1 @@
+"""Households' devices scheduled a day ahead, under uncertainty (Gržanić et al., IEEE Access 9, 2021)."""
