@@ -10,6 +10,9 @@ if TYPE_CHECKING:
     from netdnem.community.assets import Battery, SharedPV
     from netdnem.community.members import Members
     from netdnem.community.tariff import Tariff
+    from netdnem.dayahead.case import DayAheadCase
+    from netdnem.dayahead.case_file import load_day_ahead
+    from netdnem.dayahead.study import DayAhead, day_ahead
     from netdnem.inputs.feeder_source import load_feeder, load_feeders
     from netdnem.inputs.from_network import scenario_from_network
     from netdnem.inputs.scenario_file import load_scenario
@@ -33,6 +36,8 @@ __all__ = [
     "Battery",
     "Comparison",
     "Criterion",
+    "DayAhead",
+    "DayAheadCase",
     "Envelopes",
     "HostingByMechanism",
     "HostingCapacity",
@@ -50,9 +55,11 @@ __all__ = [
     "__version__",
     "audit",
     "compare",
+    "day_ahead",
     "envelopes",
     "hosting_by_mechanism",
     "hosting_capacity",
+    "load_day_ahead",
     "load_feeder",
     "load_feeders",
     "load_result",
@@ -71,6 +78,9 @@ _HOMES = {
     "netdnem.community.assets": ["Battery", "SharedPV"],
     "netdnem.community.members": ["Members"],
     "netdnem.community.tariff": ["Tariff"],
+    "netdnem.dayahead.case": ["DayAheadCase"],
+    "netdnem.dayahead.case_file": ["load_day_ahead"],
+    "netdnem.dayahead.study": ["DayAhead", "day_ahead"],
     "netdnem.inputs.feeder_source": ["load_feeder", "load_feeders"],
     "netdnem.inputs.from_network": ["scenario_from_network"],
     "netdnem.inputs.scenario_file": ["load_scenario"],

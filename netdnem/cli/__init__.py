@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from feeders.errors import InputError
-from netdnem.cli import compare, demo, envelopes, feeder, hosting, impact, init, run, settle, sweep
+from netdnem.cli import compare, dayahead, demo, envelopes, feeder, hosting, impact, init, run, settle, sweep
 from netdnem.cli.terminal import complain, talking
 from netdnem.version import __version__
 
@@ -32,6 +32,7 @@ _app.command()(impact.impact)
 _app.command()(hosting.hosting)
 _app.command()(envelopes.envelopes)
 _app.command()(sweep.sweep)
+_app.command()(dayahead.dayahead)
 _app.command()(settle.settle)
 
 

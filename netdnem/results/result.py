@@ -19,6 +19,7 @@ _KINDS: dict[str, type["Tables"]] = {}
 _DEFINED_IN = {
     "audit": "netdnem.studies.audit",
     "compare": "netdnem.studies.compare",
+    "day-ahead": "netdnem.dayahead.study",
     "envelopes": "netdnem.studies.envelopes",
     "hosting": "netdnem.studies.hosting.capacity",
     "hosting-by-mechanism": "netdnem.studies.hosting.by_mechanism",
