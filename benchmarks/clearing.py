@@ -12,8 +12,8 @@ from netdnem.clearing.curves import Curves
 from netdnem.clearing.problem import CONGESTED, GENERAL_SOLVER, UNSOLVED, Problem
 from netdnem.clearing.solver import clear
 from netdnem.running.demand import demand_in
-from netdnem.running.grid import RadialGrid
 from netdnem.running.pricing import on_feeder, pose
+from netdnem.running.radial_grid import RadialGrid
 from netdnem.running.run import blocks_of
 from netdnem.scenario import setup_of
 

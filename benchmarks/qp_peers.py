@@ -31,7 +31,7 @@ class Timed(NamedTuple):
 
 
 def _equalities(problem: Problem) -> sparse.csc_matrix:
-    parent, resistance = problem.network
+    parent, resistance, _ = problem.network
     nodes, pieces = len(parent), len(problem.curves.owner)
     to_parent = sparse.csr_matrix((np.ones(nodes - 1), (np.arange(1, nodes), parent[1:])), (nodes, nodes))
     difference = sparse.identity(nodes) - to_parent

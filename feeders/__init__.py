@@ -4,14 +4,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from feeders.catalogue import generated, ieee13
+    from feeders.catalogue import generated, ieee13, ieee13_three_phase
     from feeders.errors import InputError
     from feeders.feeder import Feeder
+    from feeders.phases.feeder import ThreePhaseFeeder
 
-__all__ = ["Feeder", "InputError", "generated", "ieee13"]
+__all__ = ["Feeder", "InputError", "ThreePhaseFeeder", "generated", "ieee13", "ieee13_three_phase"]
 
 # Imported on first use, so that a command line starts without pandas.
-_HOMES = {"Feeder": "feeder", "InputError": "errors", "generated": "catalogue", "ieee13": "catalogue"}
+_HOMES = {"Feeder": "feeder", "InputError": "errors", "ThreePhaseFeeder": "phases.feeder"}
+_HOMES |= dict.fromkeys(["generated", "ieee13", "ieee13_three_phase"], "catalogue")
 
 
 def __getattr__(name: str) -> Any:

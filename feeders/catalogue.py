@@ -5,16 +5,20 @@ import re
 from feeders.errors import InputError
 from feeders.feeder import Feeder
 from feeders.ieee import ieee13
+from feeders.phases.feeder import ThreePhaseFeeder
+from feeders.phases.ieee import ieee13_three_phase
 from feeders.synthetic import generated
 
-__all__ = ["generated", "ieee13", "lookup"]
+__all__ = ["generated", "ieee13", "ieee13_three_phase", "lookup"]
 
 
-def lookup(name: str) -> Feeder | None:
-    """The feeder called "ieee13", "generated:BUSES" or "generated:BUSES:SEED", in any case; None for another name."""
+def lookup(name: str) -> Feeder | ThreePhaseFeeder | None:
+    """The feeder called "ieee13", "ieee13-three-phase" or "generated:BUSES[:SEED]", in any case; else None."""
     folded = name.strip().casefold()
     if folded == "ieee13":
         return ieee13()
+    if folded == "ieee13-three-phase":
+        return ieee13_three_phase()
     if not folded.startswith("generated:"):
         return None
     if match := re.fullmatch(r"generated:(\d{1,20})(?::(\d{1,20}))?", folded):

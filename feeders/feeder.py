@@ -92,6 +92,7 @@ class Feeder:
         self._name = str(name)
         self._notes = tuple(findings.notes)
         self._origin = origin
+        self._exempt: tuple[str, ...] = ()
 
     @classmethod
     def from_networkx(
@@ -143,6 +144,11 @@ class Feeder:
         return self._notes
 
     @property
+    def exempt(self) -> tuple[str, ...]:
+        """The buses and branches to which no limit applies, as ``netdnem.load_feeder`` was told."""
+        return self._exempt
+
+    @property
     def origin(self) -> Origin | None:
         """For a feeder from pandapower or SimBench, the holder of the original ``net``; otherwise None."""
         return self._origin
@@ -164,14 +170,12 @@ class Feeder:
 
     def without_background(self) -> Self:
         """The same feeder without its own loads and generators. Shunts stay."""
-        bare = copy.copy(self)
-        bare._buses = self._buses.assign(**dict.fromkeys(tables.BACKGROUND_COLUMNS, 0.0))
-        return bare
+        return self._with(buses=self._buses.assign(**dict.fromkeys(tables.BACKGROUND_COLUMNS, 0.0)))
 
-    def _with_notes(self, notes: Iterable[str]) -> Self:
-        noted = copy.copy(self)
-        noted._notes = tuple(notes)
-        return noted
+    def _with(self, **attributes: object) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update({f"_{name}": value for name, value in attributes.items()})
+        return changed
 
     def position(self, names: Iterable[object]) -> Ints:
         """Where each named bus stands in ``buses``, or -1 if it is unknown."""

@@ -22,7 +22,8 @@ class BranchCurrents(NamedTuple):
     at_from: np.ndarray
     current: Complexes  # away from the slack
     active: Floats  # its part in phase with the voltage there
-    most_active: Floats  # what the rating leaves for that part; NaN if the reactive part alone is too much
+    reactive: Floats
+    rating_kva: Floats  # at that end
 
 
 def branch_currents(tree: Tree, phasors: Phasors, branches: np.ndarray) -> BranchCurrents:
@@ -34,9 +35,7 @@ def branch_currents(tree: Tree, phasors: Phasors, branches: np.ndarray) -> Branc
     at_from = np.abs(i_from) / most_from > np.abs(i_to) / most_to * (1 + 1e-12)
     current, voltage = np.where(at_from, i_from, i_to), np.where(at_from, v_from, v_to)
     along = current * np.conj(voltage) / np.abs(voltage)
-    with np.errstate(invalid="ignore"):
-        most_active = np.sqrt(np.where(at_from, most_from, most_to) ** 2 - along.imag**2)
-    return BranchCurrents(branches, at_from, current, along.real, most_active)
+    return BranchCurrents(branches, at_from, current, along.real, along.imag, np.where(at_from, most_from, most_to))
 
 
 def loss_gradient(tree: Tree, phasors: Phasors) -> Phasors:

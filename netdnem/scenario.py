@@ -78,7 +78,8 @@ class Scenario:
     background
         Whether the feeder's own loads and generators stay, as non-members.
     background_kw, background_kvar
-        Non-members' net consumption, time × bus. A column takes the place of the feeder's own value at its bus.
+        Non-members' net consumption, time × bus. A column takes the place of the feeder's own value at its bus. On an
+        unbalanced feeder a column for a bus or a phase adds to it, and one such as ``load.671`` sets that load.
     interval_minutes
         The length of an interval. Needed only where there is a single one.
     notes
@@ -111,7 +112,7 @@ class Scenario:
 
     def __repr__(self) -> str:
         setup = setup_of(self)
-        wires = "no feeder" if setup.site is None else f"{len(setup.site.v_min_pu):,} buses"
+        wires = "no feeder" if setup.site is None else f"{len(setup.site.feeder.buses):,} buses"
         intervals = f"{len(setup.timeline.times):,} intervals of {setup.timeline.hours * 60:g} min"
         return f"Scenario({len(setup.roster.names):,} members, {wires}, {intervals}, {setup.mechanism.name})"
 

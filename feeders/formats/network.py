@@ -57,7 +57,7 @@ class Network:
                 faults += [f"The tree below bus {slack} of {self.name} cannot be used. {why}" for why in error.faults]
         if not feeders:
             raise InputError(*faults)
-        return [feeder._with_notes([*faults, *self.notes, *notes, *feeder.notes]) for feeder in feeders]
+        return [feeder._with(notes=(*faults, *self.notes, *notes, *feeder.notes)) for feeder in feeders]
 
     def _trees(self) -> tuple[dict[str, list[str]], list[str]]:
         """The buses that each slack bus feeds, and a note on those that none does."""

@@ -1,6 +1,7 @@
 """Find the duals of an interval in which one price for all would break a limit."""
 
 from feeders.compiled import spliced
+from netdnem.clearing.coupled import measure_coupled, watch_coupled
 from netdnem.clearing.interior import follow_central_path
 from netdnem.clearing.one_limit import meet_worst_limit
 from netdnem.clearing.optimality import TOLERANCE, rows_are_content
@@ -11,7 +12,7 @@ from netdnem.clearing.tree import measure
 from netdnem.clearing.workspace import Workspace
 
 MAX_ROUNDS = 30
-MAX_CENTRAL_PATHS = 5
+MAX_CENTRAL_PATHS = 5  # since the coupled rows last changed
 MAX_TURNS = 40  # about what a central path costs
 
 
@@ -32,15 +33,18 @@ def find_duals(work: Workspace, gross_kw: float, price_scale: float) -> bool:
     for attempt in range(MAX_ROUNDS):
         if rows_are_content(rows, tolerance_kw):
             return True
+        watch_broken(nodes, rows, tolerance_kw)
+        if watch_coupled(work.coupled, rows, tolerance_kw, attempt):
+            central_paths = 0
         if central_paths == MAX_CENTRAL_PATHS:
             break
-        watch_broken(nodes, rows, tolerance_kw)
-        length = trace_spine(work)
+        length = trace_spine(work, work.coupled)
         pieces = add_pieces(work, price_scale, attempt == 0)
-        used = add_rows(work, pieces)
+        used = add_rows(work, work.coupled, pieces)
         if not pivot(work, length, pieces, used, gross_kw, price_scale, MAX_TURNS):
             follow_central_path(work, length, pieces, used, gross_kw, price_scale)
             central_paths += 1
         expand(work, pieces, used, tolerance_kw, STEP_WIDTH * price_scale)
         measure(nodes, rows)
+        measure_coupled(work.coupled, nodes, rows)
     return False

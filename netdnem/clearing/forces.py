@@ -1,19 +1,23 @@
 """The forces on the variables of a reduced interval, and how the variables give way to them."""
 
 from feeders.compiled import inner
+from netdnem.clearing.least_squares import factor_coupled, propagate_coupled, solve_coupled
 from netdnem.clearing.tree import factor, propagate, solve
-from netdnem.clearing.workspace import Spine, Variables, Workspace
+from netdnem.clearing.workspace import Coupled, Spine, Variables, Workspace
 
 
 @inner
-def find_forces(work: Workspace, length: int, pieces: int, used: int) -> None:
+def find_forces(work: Workspace, coupled: Coupled | None, length: int, pieces: int, used: int) -> None:
     """For a piece: marginal utility less price. For a dual: how far its row lies beyond its bound, in kW."""
     offers, spine, variables = work.offers, work.spine, work.variables
     for slot in range(3 * length):
         spine.source[slot] = spine.fixed_source[slot]
     for v in range(used):
         spine.source[variables.slot[v]] += variables.gain[v] * variables.x[v]
-    propagate(spine, length)
+    if coupled is None:
+        propagate(spine, length)
+    else:
+        propagate_coupled(coupled, spine)
     for i in offers.hyperbolas:
         v = offers.variable[i]
         if v >= 0:
@@ -28,23 +32,29 @@ def find_forces(work: Workspace, length: int, pieces: int, used: int) -> None:
 
 
 @inner
-def stiffen(spine: Spine, variables: Variables, length: int, used: int) -> None:
+def stiffen(spine: Spine, coupled: Coupled | None, variables: Variables, length: int, used: int) -> None:
     """Prepare `yield_to_drive` for the variables' present compliance."""
     for slot in range(3 * length):
         spine.spring[slot] = 0.0
     for v in range(used):
         spine.spring[variables.slot[v]] += variables.gain[v] ** 2 * variables.compliance[v]
-    factor(spine, length)
+    if coupled is None:
+        factor(spine, length)
+    else:
+        factor_coupled(coupled, spine)
 
 
 @inner
-def yield_to_drive(spine: Spine, variables: Variables, length: int, used: int) -> None:
+def yield_to_drive(spine: Spine, coupled: Coupled | None, variables: Variables, length: int, used: int) -> None:
     """Newton's step: each variable gives way to its drive, and to what all the steps together do to its signal."""
     for slot in range(3 * length):
         spine.push[slot] = 0.0
     for v in range(used):
         spine.push[variables.slot[v]] += variables.gain[v] * variables.compliance[v] * variables.drive[v]
-    solve(spine, length)
+    if coupled is None:
+        solve(spine, length)
+    else:
+        solve_coupled(coupled, spine)
     for v in range(used):
         pull = variables.gain[v] * spine.signal_step[variables.slot[v]]
         variables.step[v] = variables.compliance[v] * (variables.drive[v] + pull)

@@ -6,9 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from feeders.arrays import Floats
-from feeders.tree import along_paths
 from netdnem.clearing.curves import HYPERBOLA, RAMP
-from netdnem.clearing.general import Program, solve, tree_equations
+from netdnem.clearing.general import Program, equations, solve, widened
 from netdnem.clearing.netting import folded
 from netdnem.clearing.problem import Problem
 
@@ -32,24 +31,20 @@ def best_schedule_kw(blocks: Sequence[Problem]) -> Floats | None:
 
 
 def _intervals_apart(problem: Problem) -> Program:
-    """A copy of the tree for each row of the problem, with the owners' envelopes as further rows."""
-    curves, (parent, resistance), copies = problem.curves, problem.network, len(problem.buy)
+    """A copy of the network for each row of the problem, with the owners' envelopes as further rows."""
+    curves, network, copies = problem.curves, problem.network, len(problem.buy)
 
     def flat(table: np.ndarray) -> np.ndarray:
         return np.broadcast_to(table, (copies, table.shape[-1])).ravel()
 
-    def drops_then_flows(table: Floats) -> Floats:
-        return np.concatenate([flat(half) for half in np.hsplit(np.atleast_2d(table), 2)])
+    def copied(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
+        return sparse.kron(sparse.identity(copies), matrix, "csr")
 
-    def shifted(index: np.ndarray, count: int) -> np.ndarray:
-        return np.where(index < 0, -1, index + count * np.arange(copies)[:, np.newaxis]).ravel()
-
-    nodes, owners = len(parent), len(problem.node_of_owner)
-    reach = drops_then_flows(np.concatenate([along_paths(np.add, parent, resistance), np.ones(nodes)]))
-    unit, cap = np.where(reach > 0, reach, 1.0), np.where(reach > 0, problem.price_cap, 0.0)
+    uses, defines, unit = equations(network, problem.node_of_owner[curves.owner])
+    count, meter, slope = defines.shape[0], len(network.parent), flat(curves.slope)
+    cap = flat(widened(np.where(network.reach() > 0, problem.price_cap, 0.0), count))
     price_below, price_above = -cap, cap.copy()
-    price_below[copies * nodes :: nodes], price_above[copies * nodes :: nodes] = problem.sell, problem.buy
-    slope, node = flat(curves.slope), shifted(problem.node_of_owner[curves.owner], nodes)
+    price_below[meter::count], price_above[meter::count] = problem.sell, problem.buy
     program = Program(
         flat(curves.shape == HYPERBOLA),
         flat(curves.price),
@@ -57,17 +52,18 @@ def _intervals_apart(problem: Problem) -> Program:
         np.divide(1.0, slope, out=np.zeros(len(slope)), where=flat(curves.shape == RAMP) & (slope > 0)),
         flat(curves.min_kw),
         flat(curves.max_kw),
-        *tree_equations(shifted(parent, nodes), flat(resistance), unit, node),
-        drops_then_flows(problem.limits.lower) / unit,
-        drops_then_flows(problem.limits.upper) / unit,
+        copied(uses),
+        copied(defines),
+        np.zeros(copies * count),
+        flat(widened(problem.limits.lower / unit, count)),
+        flat(widened(problem.limits.upper / unit, count)),
         price_below,
         price_above,
     )
     if not len(problem.envelopes.lower_kw):
         return program
-    owns = sparse.csr_matrix(
-        (np.ones(len(node)), (shifted(curves.owner, owners), np.arange(len(node)))), (copies * owners, len(node))
-    )
+    pieces, owners = len(curves.owner), len(problem.node_of_owner)
+    owns = copied(sparse.csr_matrix((np.ones(pieces), (curves.owner, np.arange(pieces))), (owners, pieces)))
     lower, upper = (flat(side) for side in problem.envelopes)
     return _with_rows(program, owns, sparse.identity(len(lower)), np.zeros(len(lower)), lower, upper, problem.price_cap)
 

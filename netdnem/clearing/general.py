@@ -6,8 +6,9 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from feeders.arrays import Bools, Floats, Ints
+from feeders.arrays import Bools, Floats
 from netdnem.clearing.curves import HYPERBOLA
+from netdnem.clearing.problem import Network, Problem
 from netdnem.clearing.workspace import Workspace
 
 _SOLVED = (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
@@ -42,36 +43,55 @@ class Optimum(NamedTuple):
     price: Floats  # by equation
 
 
-def solve_in_place(work: Workspace, price_scale: float) -> bool:
+def solve_in_place(work: Workspace, problem: Problem) -> bool:
     """Solve the interval that is loaded in ``work``, and leave quantities, prices and duals there."""
     offers, nodes, rows = work.offers, work.nodes, work.rows
     is_log = offers.shape == HYPERBOLA
     # A step keeps its narrow ramp, which settles ties.
     curvature = np.divide(1.0, offers.slope, out=np.zeros(len(is_log)), where=(offers.slope > 0) & ~is_log)
-    marginal, unit = offers.edge + curvature * offers.anchor_kw, np.where(rows.reach > 0, rows.reach, 1.0)
-    equations = tree_equations(np.append(-1, nodes.parent[1:]), nodes.resistance, unit, offers.node)
-    bounds = rows.lower / unit, rows.upper / unit, rows.dual_min * unit, rows.dual_max * unit
-    optimum = solve(
-        Program(is_log, marginal, is_log * offers.slope, curvature, offers.min_kw, offers.max_kw, *equations, *bounds),
-        price_scale,
+    marginal, (uses, defines, unit) = (
+        offers.edge + curvature * offers.anchor_kw,
+        equations(problem.network, offers.node),
     )
-    if optimum is None:
+    bounds = rows.lower / unit, rows.upper / unit, rows.dual_min * unit, rows.dual_max * unit
+    utility = is_log, marginal, is_log * offers.slope, curvature, offers.min_kw, offers.max_kw
+    count = defines.shape[0]
+    program = Program(*utility, uses, defines, np.zeros(count), *(widened(side, count) for side in bounds))
+    if (optimum := solve(program, problem.price_scale)) is None:
         return False
-    offers.kw[:], rows.value[:], rows.dual[:] = optimum.kw, optimum.value * unit, optimum.dual / unit
+    value, dual = optimum.value[: len(unit)], optimum.dual[: len(unit)]
+    offers.kw[:], rows.value[:], rows.dual[:] = optimum.kw, value * unit, dual / unit
     nodes.price[:] = optimum.price[: len(nodes.price)]
     return True
 
 
-def tree_equations(
-    parent: Ints, resistance: Floats, unit: Floats, node_of_piece: np.ndarray
-) -> tuple[sparse.csr_matrix, sparse.csr_matrix, Floats]:
-    """A node's pieces take its flow less its children's; its drop is its parent's plus its branch's."""
+def equations(network: Network, node_of_piece: np.ndarray) -> tuple[sparse.csr_matrix, sparse.csr_matrix, Floats]:
+    """`Program.uses` and `Program.defines`, and each row's unit. After the rows come a coupling's other slots.
+
+    A node's pieces take its flow less its children's; its drop is its parent's plus its branch's.
+    """
+    (parent, resistance, coupling), reach = network, network.reach()
     count, pieces, child = len(parent), len(node_of_piece), np.flatnonzero(parent >= 0)
+    unit = np.where(reach > 0, reach, 1.0)
     to_parent = sparse.csr_matrix((np.ones(len(child)), (child, parent[child])), (count, count))
     difference, per_unit = sparse.identity(count) - to_parent, sparse.diags(1 / unit[:count])
     fall = [per_unit @ difference @ sparse.diags(unit[:count]), -per_unit @ sparse.diags(resistance)]
-    uses = sparse.csr_matrix((np.ones(pieces), (node_of_piece, np.arange(pieces))), (2 * count, pieces))
-    return uses, sparse.bmat([[None, difference.T], fall], "csr"), np.zeros(2 * count)
+    defines = sparse.bmat([[None, difference.T], fall], "csr")
+    if coupling is not None:
+        others = np.setdiff1d(np.flatnonzero(coupling.reach[count:] > 0) + count, coupling.slot)
+        order = np.concatenate([np.arange(count), coupling.slot, others])
+        size = np.concatenate([unit[count:], coupling.reach[others]])
+        links = sparse.diags(1 / size) @ coupling.chain.matrix()[order][:, order] @ sparse.diags(size)
+        sums = sparse.csr_matrix(sparse.identity(len(order)) - links)[count:]
+        from_flows = sparse.hstack([sparse.csr_matrix((sums.shape[0], count)), sums[:, :count]])
+        defines = sparse.bmat([[defines, None], [from_flows, sums[:, count:]]], "csr")
+    uses = sparse.csr_matrix((np.ones(pieces), (node_of_piece, np.arange(pieces))), (defines.shape[0], pieces))
+    return uses, defines, unit
+
+
+def widened(by_row: Floats, count: int) -> Floats:
+    """With zeros for the slots that are no rows: having no price, they have no bound."""
+    return np.pad(by_row, [*[(0, 0)] * (by_row.ndim - 1), (0, count - by_row.shape[-1])])
 
 
 def solve(program: Program, price_scale: float, tolerance: float = 1e-11) -> Optimum | None:
@@ -100,10 +120,10 @@ def solve(program: Program, price_scale: float, tolerance: float = 1e-11) -> Opt
         (-kw, -program.min_kw[free]),
         (-sparse.vstack([above, below]), np.zeros(2 * len(charged))),
     ]
-    equations, inequalities = len(program.rest), sum(len(side) for _, side in blocks[1:])
+    equalities, inequalities = len(program.rest), sum(len(side) for _, side in blocks[1:])
     triples = sparse.vstack([log_kw, 0 * log_kw, kw[logs]], "csr")[np.arange(3 * len(logs)).reshape(3, -1).T.ravel()]
     blocks.append((-triples, np.tile([0.0, unit_kw, 0.0], len(logs))))
-    cones = [clarabel.ZeroConeT(equations), clarabel.NonnegativeConeT(inequalities)]
+    cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(inequalities)]
     matrix, bound = sparse.vstack([block for block, _ in blocks], "csc"), np.concatenate([side for _, side in blocks])
 
     settings = clarabel.DefaultSettings()
@@ -118,10 +138,10 @@ def solve(program: Program, price_scale: float, tolerance: float = 1e-11) -> Opt
     x, z = np.array(answer.x) * unit_kw, np.array(answer.z) * price_scale
     fixed_kw[free] = np.clip(kw @ x, program.min_kw[free], program.max_kw[free])
     values, dual = value @ x, np.zeros(len(priced))
-    dual[capped] += z[equations : equations + len(capped)]
-    dual[floored] -= z[equations + len(capped) :][: len(floored)]
+    dual[capped] += z[equalities : equalities + len(capped)]
+    dual[floored] -= z[equalities + len(capped) :][: len(floored)]
     dual[np.minimum(program.upper - values, values - program.lower) > 1e-5 * unit_kw] = 0.0
-    return Optimum(fixed_kw, values, np.clip(dual, program.price_below, program.price_above), z[:equations])
+    return Optimum(fixed_kw, values, np.clip(dual, program.price_below, program.price_above), z[:equalities])
 
 
 def _variables(*sizes: int) -> list[sparse.csr_matrix]:

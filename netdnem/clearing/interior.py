@@ -7,7 +7,7 @@ A step costs one elimination along the tree, however many limits bind.
 from feeders.compiled import called, inner, spliced, unordered
 from netdnem.clearing.forces import find_forces, stiffen, yield_to_drive
 from netdnem.clearing.optimality import TOLERANCE
-from netdnem.clearing.workspace import Spine, Variables, Workspace
+from netdnem.clearing.workspace import Variables, Workspace
 
 MAX_STEPS = 100
 
@@ -27,11 +27,11 @@ def follow_central_path(
     variables = work.variables
     _move_inside(work, pieces, used, gross_kw, price_scale)
     for _ in range(MAX_STEPS):
-        find_forces(work, length, pieces, used)
+        find_forces(work, work.coupled, length, pieces, used)
         slack, weight = _linearise(variables, used)
         if slack < CLOSE * price_scale * weight and _is_decided(variables, pieces, used, gross_kw, price_scale):
             return
-        _take_step(work.spine, variables, length, used, slack, weight)
+        _take_step(work, length, used, slack, weight)
 
 
 @inner
@@ -84,14 +84,15 @@ def _linearise(variables: Variables, used: int) -> tuple[float, float]:
 
 
 @spliced
-def _take_step(spine: Spine, variables: Variables, length: int, used: int, slack: float, weight: float) -> None:
-    stiffen(spine, variables, length, used)
-    yield_to_drive(spine, variables, length, used)
+def _take_step(work: Workspace, length: int, used: int, slack: float, weight: float) -> None:
+    spine, coupled, variables = work.spine, work.coupled, work.variables
+    stiffen(spine, coupled, variables, length, used)
+    yield_to_drive(spine, coupled, variables, length, used)
     overshoot, cross = _predict(variables, used)
     fraction = 1.0 / overshoot
     remaining = max(1.0 - fraction + fraction * fraction * cross / slack, 0.0)
     _aim(variables, used, remaining**3 * slack / weight, fraction)
-    yield_to_drive(spine, variables, length, used)
+    yield_to_drive(spine, coupled, variables, length, used)
     overshoot = _correct(variables, used)
     _advance(variables, used, min(1.0, (1.0 - min(max(remaining, 1e-4), 0.02)) / overshoot))
 

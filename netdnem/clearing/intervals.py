@@ -2,6 +2,7 @@
 
 from feeders.compiled import inner, kernel, spliced
 from netdnem.clearing.congestion import find_duals
+from netdnem.clearing.coupled import measure_coupled
 from netdnem.clearing.offers import (
     confine,
     copy,
@@ -117,6 +118,7 @@ def _clear_together(problem: Problem, work: Workspace, solution: Solution, t: in
     gross_kw = gross(offers)
     sum_by_node(offers, nodes)
     measure(nodes, rows)
+    measure_coupled(work.coupled, nodes, rows)
     if rows_are_content(rows, TOLERANCE * gross_kw):
         return True
     confine(offers, offers.first[0], pieces, -problem.price_cap, problem.price_cap)

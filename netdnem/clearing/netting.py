@@ -3,19 +3,21 @@
 import numpy as np
 
 from feeders.arrays import Floats, Ints
+from feeders.phases.chain import Chain
 from netdnem.clearing.curves import Curves
-from netdnem.clearing.problem import Envelopes, Limits, Network, Problem, Solution
+from netdnem.clearing.problem import Coupling, Envelopes, Limits, Network, Problem, Solution
 
 
 def folded(problem: Problem) -> Problem:
     """A row for each netting period. Each owner, piece and node but the meter is repeated for each interval in it."""
     copies, intervals = problem.netted, len(problem.buy)
     copy, storage = np.arange(copies), problem.storage
-    parent, resistance = problem.network
+    parent, resistance, coupling = problem.network
     nodes, pieces = len(parent), len(problem.curves.owner)
 
     def side_by_side(table: Floats) -> Floats:
-        return np.tile(table, copies) if len(table) == 1 else table.reshape(intervals // copies, -1)
+        shape = intervals // copies, copies * table.shape[1]
+        return np.tile(table, copies) if len(table) == 1 else table.reshape(shape)
 
     def by_owner(table: Floats) -> Floats:
         """An owner's copies lie together, so that they can share a meter of their own."""
@@ -31,9 +33,11 @@ def folded(problem: Problem) -> Problem:
         return np.where(node > 0, node + (nodes - 1) * copy[:, np.newaxis], node)
 
     def rows(bounds: Floats) -> Floats:
-        drops, flows = side_by_side(bounds[:, 1:nodes]), side_by_side(bounds[:, nodes + 1 :])
+        drops, flows = side_by_side(bounds[:, 1:nodes]), side_by_side(bounds[:, nodes + 1 : 2 * nodes])
         meter = side_by_side(bounds[:, [nodes]]).sum(axis=1, keepdims=True)
-        return np.hstack([side_by_side(bounds[:, :1])[:, :1], drops, meter, flows])
+        return np.hstack(
+            [side_by_side(bounds[:, :1])[:, :1], drops, meter, flows, side_by_side(bounds[:, 2 * nodes :])]
+        )
 
     owner = (copies * problem.curves.owner + copy[:, np.newaxis]).ravel()
     labels = (np.tile(field, copies) for field in problem.curves[1:4])
@@ -43,13 +47,37 @@ def folded(problem: Problem) -> Problem:
         node_of_owner=in_copies(problem.node_of_owner).T.ravel(),
         meter_of_owner=np.repeat(problem.meter_of_owner, copies),
         envelopes=Envelopes(*map(by_owner, problem.envelopes)) if has_envelopes else problem.envelopes,
-        network=Network(np.append(-1, in_copies(parent[1:])), np.append(0.0, np.tile(resistance[1:], copies))),
+        network=Network(
+            np.append(-1, in_copies(parent[1:])),
+            np.append(0.0, np.tile(resistance[1:], copies)),
+            coupling and _repeated(coupling, nodes, copies),
+        ),
         limits=Limits(*map(rows, problem.limits)),
         storage=storage._replace(
             piece=(storage.piece + pieces * copy[:, np.newaxis]).ravel(), battery=np.tile(storage.battery, copies)
         ),
         buy=problem.buy[::copies].copy(),
         sell=problem.sell[::copies].copy(),
+    )
+
+
+def _repeated(coupling: Coupling, nodes: int, copies: int) -> Coupling:
+    """All the copies' nodes come first, and then each copy's other slots."""
+    chain, copy, rows = coupling.chain, np.arange(copies)[:, np.newaxis], len(coupling.slot)
+    all_nodes, others = 1 + (nodes - 1) * copies, chain.size - nodes
+
+    def in_copies(slot: np.ndarray) -> np.ndarray:
+        own = slot.astype(np.int64)
+        moved = np.where(own < nodes, own + (nodes - 1) * copy, own - nodes + all_nodes + others * copy)
+        return moved.ravel().astype(np.uint32)
+
+    links = np.concatenate([np.zeros(all_nodes + 1, np.int64), np.tile(np.diff(chain.first)[nodes:], copies)])
+    return Coupling(
+        Chain(np.cumsum(links), in_copies(chain.source), np.tile(chain.weight, copies)),
+        np.concatenate([np.ones(all_nodes), np.tile(coupling.reach[nodes:], copies)]),
+        in_copies(coupling.slot),
+        (coupling.upstream + rows * copy).ravel(),
+        (coupling.twin + rows * copy).ravel(),
     )
 
 
@@ -63,11 +91,12 @@ def unfolded(problem: Problem, whole: Solution) -> Solution:
     def by_node(values: Floats) -> Floats:
         return np.hstack([each(values[:, :1]), values[:, 1:].reshape(intervals, -1)])
 
-    kw = whole.kw.reshape(intervals, -1)
+    kw, nodes = whole.kw.reshape(intervals, -1), 1 + (len(problem.network.parent) - 1) * copies
+    drops, flows, coupled = np.hsplit(whole.dual, [nodes, 2 * nodes])
     return Solution(
         kw=kw,
         price=each(whole.price[:, ::copies]) if len(problem.meter_of_owner) else by_node(whole.price),
-        dual=np.hstack([by_node(half) for half in np.hsplit(whole.dual, 2)]),
+        dual=np.hstack([by_node(drops), by_node(flows), coupled.reshape(intervals, coupled.shape[1] // copies)]),
         net_at_buy_kw=each(whole.net_at_buy_kw / copies),
         net_at_sell_kw=each(whole.net_at_sell_kw / copies),
         stored_kwh=_stored_kwh(problem, kw, whole.stored_kwh),

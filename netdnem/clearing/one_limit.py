@@ -1,6 +1,7 @@
 """Meet the worst limit alone. That is a search along one line, and most often no other limit then binds."""
 
 from feeders.compiled import inner, unordered
+from netdnem.clearing.coupled import measure_coupled
 from netdnem.clearing.offers import price_for, sum_by_node
 from netdnem.clearing.tree import measure, spread
 from netdnem.clearing.workspace import Offers, Rows, Workspace
@@ -13,7 +14,7 @@ def meet_worst_limit(work: Workspace, tolerance_kw: float, width: float) -> None
     So the weighted pieces are again ramps, now in the row's price, and `price_for` finds where they meet the bound.
     """
     offers, weighted, nodes, rows = work.offers, work.weighted, work.nodes, work.rows
-    meter, row = len(nodes.parent), _worst_row(rows, tolerance_kw)
+    meter, row = len(nodes.parent), _worst_row(rows, len(nodes.parent), tolerance_kw)
     if row < 0 or len(offers.hyperbolas):
         return
     common_price, reach = rows.dual[meter], rows.reach[row]
@@ -36,12 +37,13 @@ def meet_worst_limit(work: Workspace, tolerance_kw: float, width: float) -> None
         nodes.price[node] = common_price + price * nodes.price[node]
     sum_by_node(offers, nodes)
     measure(nodes, rows)
+    measure_coupled(work.coupled, nodes, rows)
 
 
 @inner
-def _worst_row(rows: Rows, tolerance_kw: float) -> int:
+def _worst_row(rows: Rows, count: int, tolerance_kw: float) -> int:
     """The worst voltage, or else the worst flow; of equals, the one nearest the root."""
-    count, worst, worst_gap = len(rows.gap) // 2, -1, 0.0
+    worst, worst_gap = -1, 0.0
     for row in range(2 * count):
         if row == count and worst >= 0:
             break

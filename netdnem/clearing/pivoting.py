@@ -19,7 +19,7 @@ STIFFNESS = 1e13  # of a binding limit, over that of the whole community; finite
 def pivot(work: Workspace, length: int, pieces: int, used: int, gross_kw: float, price_scale: float, most: int) -> bool:
     """Bring the variables to the optimum, unless that looks like taking more than ``most`` turns."""
     spine, variables = work.spine, work.variables
-    find_forces(work, length, pieces, used)
+    find_forces(work, work.coupled, length, pieces, used)
     _relax(work, pieces, used)
     stiffness = STIFFNESS * price_scale / gross_kw
     for v in range(used):
@@ -27,8 +27,8 @@ def pivot(work: Workspace, length: int, pieces: int, used: int, gross_kw: float,
         variables.compliance[v] = variables.free_compliance[v] if variables.state[v] == FREE else 0.0
     remaining, tie = 1.0, 1e-7 * STEP_WIDTH * price_scale
     for _ in range(most):
-        stiffen(spine, variables, length, used)
-        yield_to_drive(spine, variables, length, used)
+        stiffen(spine, work.coupled, variables, length, used)
+        yield_to_drive(spine, work.coupled, variables, length, used)
         for v in range(pieces, used):
             if variables.state[v] == FREE:
                 variables.step[v] = spine.push[variables.slot[v]] / variables.gain[v]
@@ -62,14 +62,15 @@ def pivot(work: Workspace, length: int, pieces: int, used: int, gross_kw: float,
 def _relax(work: Workspace, pieces: int, used: int) -> None:
     """Split each force into a part that suits the variable's state, and the rest: the drive, to be phased in.
 
-    Broken limits of one kind are all relaxed by the same amount, so that only the worst binds at first.
+    Broken limits of one kind are all relaxed by the same amount, so that only the worst binds at first. Flows are
+    told from voltages by their gain of ±1.
     """
     variables, meter = work.variables, len(work.nodes.parent)
     worst_drop = worst_flow = 0.0
     for v in range(pieces, used):
         if variables.x[v] <= 0 and variables.origin[v] != meter:
             excess = variables.force[v] / abs(variables.gain[v])
-            if variables.origin[v] < meter:
+            if abs(variables.gain[v]) != 1:
                 worst_drop = max(worst_drop, excess)
             else:
                 worst_flow = max(worst_flow, excess)
@@ -78,7 +79,7 @@ def _relax(work: Workspace, pieces: int, used: int) -> None:
         state = AT_FLOOR if variables.x[v] <= 0 else AT_CEILING if variables.room[v] <= 0 else FREE
         drive = 0.0 if state * force > 0 else force
         if v >= pieces and state == AT_FLOOR and variables.origin[v] != meter:
-            worst = worst_drop if variables.origin[v] < meter else worst_flow
+            worst = worst_drop if abs(variables.gain[v]) != 1 else worst_flow
             drive = max(worst * abs(variables.gain[v]), force) if force > 0 else 0.0
         if drive == force and force * state < 0:
             state = FREE

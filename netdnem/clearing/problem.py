@@ -3,6 +3,7 @@
 Members' utility less the meter's bill is maximised on a tree of nodes stored parent first. Node 0 is the meter.
 Each node has two rows, both linear in net consumption: the fall in squared voltage from the root to the node
 (rows ``0 … n−1``), and the flow into the node's subtree (rows ``n … 2n−1``). Row ``n`` is thus the meter's reading.
+An unbalanced feeder is no such tree, and adds a `Coupling` of further rows (``2n …``).
 A row's dual is positive at its upper bound, and a node's price is the duals weighted by its effect on the rows.
 """
 
@@ -10,7 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feeders.arrays import Floats, Ints
+from feeders.arrays import Floats, Indices, Ints
+from feeders.phases.chain import Chain
+from feeders.tree import along_paths
 from netdnem.clearing.curves import Curves
 
 # Flags in `Solution.status`.
@@ -25,9 +28,28 @@ AC_UNSETTLED = 32
 STEP_WIDTH = 1e-7
 
 
+class Coupling(NamedTuple):
+    """Rows that are any linear function of the kW at the tree's leaves. The chain's first slots are the nodes."""
+
+    chain: Chain
+    reach: Floats  # by slot: how far one kW moves it at most, or else 1 where it is in kW itself
+    slot: Indices  # by row
+    upstream: Ints  # by row: its neighbour towards the root, or itself
+    twin: Ints  # by row: the first with the same weights, among the phases of one bus or branch
+
+
 class Network(NamedTuple):
     parent: Ints
     resistance: Floats  # fall in squared voltage along the branch into each node, per kW
+    coupling: Coupling | None = None
+
+    def row_count(self) -> int:
+        return 2 * len(self.parent) + (len(self.coupling.slot) if self.coupling else 0)
+
+    def reach(self) -> Floats:
+        """Each row's effect on itself, which turns its dual into a price and its value into kW."""
+        coupled = self.coupling.reach[self.coupling.slot] if self.coupling else np.empty(0)
+        return np.concatenate([along_paths(np.add, self.parent, self.resistance), np.ones(len(self.parent)), coupled])
 
 
 class Limits(NamedTuple):
@@ -86,10 +108,11 @@ class Solution(NamedTuple):
     status: Ints
 
 
-def unlimited(nodes: int, intervals: int = 1) -> Limits:
+def unlimited(network: Network, intervals: int = 1) -> Limits:
     """No limit binds, and the meter's price leaves the tariff's rates only to balance the community."""
-    limits = Limits(np.full((intervals, 2 * nodes), -np.inf), np.full((intervals, 2 * nodes), np.inf))
-    limits.lower[:, nodes] = limits.upper[:, nodes] = 0.0
+    shape, meter = (intervals, network.row_count()), len(network.parent)
+    limits = Limits(np.full(shape, -np.inf), np.full(shape, np.inf))
+    limits.lower[:, meter] = limits.upper[:, meter] = 0.0
     return limits
 
 

@@ -5,13 +5,11 @@ at one price that bend at the same prices move as one.
 """
 
 from feeders.compiled import inner
+from netdnem.clearing.coupled import list_watched, spread_coupled
 from netdnem.clearing.curves import HYPERBOLA, STEP
 from netdnem.clearing.offers import sum_by_node, taken
 from netdnem.clearing.tree import FLOW, POWER, VOLTAGE, spread
-from netdnem.clearing.workspace import Nodes, Offers, Rows, Variables, Workspace
-
-# Flags in `Rows.watched`.
-UPPER, LOWER = 1, 2
+from netdnem.clearing.workspace import LOWER, UPPER, Coupled, Nodes, Offers, Rows, Variables, Workspace
 
 
 @inner
@@ -52,9 +50,11 @@ def watch_broken(nodes: Nodes, rows: Rows, tolerance_kw: float) -> None:
 
 
 @inner
-def trace_spine(work: Workspace) -> int:
+def trace_spine(work: Workspace, coupled: Coupled | None) -> int:
     """Number the nodes with a watched row at or below them, and return how many there are."""
     nodes, rows, spine = work.nodes, work.rows, work.spine
+    if coupled is not None:
+        return list_watched(coupled, nodes, rows, spine)
     count = len(nodes.parent)
     for node in range(count):
         nodes.place[node] = (rows.watched[node] | rows.watched[count + node]) > 0
@@ -109,7 +109,7 @@ def add_pieces(work: Workspace, price_scale: float, roughly: bool) -> int:
 
 
 @inner
-def add_rows(work: Workspace, used: int) -> int:
+def add_rows(work: Workspace, coupled: Coupled | None, used: int) -> int:
     """A variable for the meter's price above the sell rate, then one for the price that each watched bound sets."""
     nodes, rows, variables = work.nodes, work.rows, work.variables
     count = len(nodes.parent)
@@ -118,9 +118,12 @@ def add_rows(work: Workspace, used: int) -> int:
     if buy > sell:
         _add_row(variables, used, FLOW, count, 1.0, rows.upper[count], rows.dual[count] - sell, buy - sell)
         used += 1
-    for row in range(2 * count):
+    for row in range(len(rows.watched)):
         if rows.watched[row]:
-            slot = 3 * nodes.place[row] + VOLTAGE if row < count else 3 * nodes.place[row - count] + FLOW
+            if coupled is None:
+                slot = 3 * nodes.place[row] + VOLTAGE if row < count else 3 * nodes.place[row - count] + FLOW
+            else:
+                slot = 3 * coupled.place[row] + FLOW
             price, cap = rows.dual[row] * rows.reach[row], rows.dual_max[row] * rows.reach[row]
             for side in range(UPPER, LOWER + 1):
                 if rows.watched[row] & side:
@@ -157,6 +160,7 @@ def expand(work: Workspace, pieces: int, used: int, tolerance_kw: float, width: 
         elif force_kw >= -0.5 * tolerance_kw:
             rows.dual[row] += variables.gain[v] * variables.x[v]
     spread(nodes, rows)
+    spread_coupled(work.coupled, nodes, rows)
     for i in range(len(offers.kw)):
         price, v = nodes.price[offers.node[i]], offers.variable[i]
         kw = taken(offers, i, price)[0]

@@ -1,11 +1,14 @@
 """Clear a block of intervals."""
 
 import numpy as np
+from scipy import sparse
 
 from netdnem.clearing.intervals import clear_intervals
 from netdnem.clearing.netting import folded, unfolded
-from netdnem.clearing.problem import GENERAL_SOLVER, UNSOLVED, Problem, Solution
+from netdnem.clearing.problem import CONGESTED, GENERAL_SOLVER, UNSOLVED, Problem, Solution
 from netdnem.clearing.workspace import workspace_for
+
+TWIN_TOLERANCE = 1e-7  # of the kW in play
 
 
 def clear(problem: Problem) -> Solution:
@@ -13,9 +16,9 @@ def clear(problem: Problem) -> Solution:
 
     An interval that fails the optimality check goes to the general solver, and is flagged in its status.
     """
-    if problem.netted > 1:
-        return unfolded(problem, _clear(folded(problem)))
-    return _clear(problem)
+    solution = unfolded(problem, _clear(folded(problem))) if problem.netted > 1 else _clear(problem)
+    _share_among_twins(problem, solution)
+    return solution
 
 
 def _clear(problem: Problem) -> Solution:
@@ -24,9 +27,27 @@ def _clear(problem: Problem) -> Solution:
     while t < len(problem.buy):
         from netdnem.clearing.general import solve_in_place  # seldom needed, and slow to import
 
-        solution.status[t] |= GENERAL_SOLVER if solve_in_place(work, problem.price_scale) else UNSOLVED
+        solution.status[t] |= GENERAL_SOLVER if solve_in_place(work, problem) else UNSOLVED
         t = clear_intervals(problem, work, solution, t, True)
     return solution
+
+
+def _share_among_twins(problem: Problem, solution: Solution) -> None:
+    """Where the phases' limits coincide, as on a balanced feeder, any split of their dual is optimal: make it even."""
+    coupling, congested = problem.network.coupling, np.flatnonzero(solution.status & CONGESTED)
+    if coupling is None or not len(congested):
+        return
+    first, grouped = 2 * len(problem.network.parent), np.flatnonzero(np.bincount(coupling.twin)[coupling.twin] > 1)
+    rows, twins = first + grouped, first + coupling.twin[grouped]
+    margin = TWIN_TOLERANCE * np.outer(np.abs(solution.kw[congested]).sum(axis=1), problem.network.reach()[rows])
+    alike = np.ones(margin.shape, bool)
+    for bounds in problem.limits:
+        bounds = np.nan_to_num(bounds[congested] if len(bounds) > 1 else bounds, posinf=1e100, neginf=-1e100)
+        alike &= np.abs(bounds[:, rows] - bounds[:, twins]) <= margin
+    member = sparse.csr_array((np.ones(len(rows)), (np.arange(len(rows)), twins)), (len(rows), solution.dual.shape[1]))
+    together, dual = member @ member.T, solution.dual[np.ix_(congested, rows)]
+    even = ((dual * alike) @ together) / np.maximum(alike.astype(float) @ together, 1)
+    solution.dual[np.ix_(congested, rows)] = np.where(alike, even, dual)
 
 
 def _empty_solution(problem: Problem) -> Solution:
@@ -34,7 +55,7 @@ def _empty_solution(problem: Problem) -> Solution:
     return Solution(
         kw=np.empty((intervals, len(problem.curves.owner))),
         price=np.empty((intervals, len(problem.meter_of_owner) or nodes)),
-        dual=np.zeros((intervals, 2 * nodes)),
+        dual=np.zeros((intervals, problem.network.row_count())),
         net_at_buy_kw=np.zeros(intervals),
         net_at_sell_kw=np.zeros(intervals),
         stored_kwh=np.empty((intervals, len(problem.storage.capacity_kwh))),

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feeders.arrays import Floats, Indices, Ints
-from feeders.tree import along_paths
 from netdnem.clearing.curves import HYPERBOLA
-from netdnem.clearing.problem import Problem
+from netdnem.clearing.problem import Network, Problem
+
+# Flags in `Rows.watched`.
+UPPER, LOWER = 1, 2
 
 
 class Offers(NamedTuple):
@@ -102,6 +104,36 @@ class Variables(NamedTuple):
     ceiling_step: Floats
 
 
+class Coupled(NamedTuple):
+    """A `Coupling`, and the working arrays of `coupled` and `least_squares`."""
+
+    first: Ints
+    source: Indices
+    weight: Floats
+    slot: Indices
+    upstream: Ints
+    values: Floats  # by slot
+    standing: Ints  # by coupled row
+    mark: Ints
+    place: Ints  # by row: its place among the watched
+    store_of: Ints  # by row: its place in `weights`, if `row_of` agrees
+    row_of: Ints
+    weights: Floats  # stored rows × nodes
+    counts: Ints  # of watched rows, of nodes and of rows that give way; and the place in `weights` last filled
+    listed: Ints  # by watched row: its place in `weights`
+    pinned_price: Floats  # by node, as are the next four
+    kw: Floats
+    price: Floats
+    sprung_node: Ints
+    root: Floats
+    sprung_row: Ints
+    is_stiff: Ints
+    dual: Floats
+    basis: Floats
+    triangle: Floats
+    rest: Floats
+
+
 class Workspace(NamedTuple):
     offers: Offers
     weighted: Offers  # see `one_limit`
@@ -110,9 +142,12 @@ class Workspace(NamedTuple):
     spine: Spine
     variables: Variables
     stored_kwh: Floats
+    coupled: Coupled | None
 
 
 FACTORS_PER_NODE = 16
+MOST_COUPLED_ROWS = 1000  # watched at once; an interval that needs more goes to the general solver
+MOST_WEIGHTS = 20_000_000
 # Compiled loops turn scalar, and so add in another order, on arrays that happen to lie closer together than this.
 _SPACING = 128
 _LABELS = ("by_owner", "first", "hyperbolas", "shape")
@@ -120,16 +155,18 @@ _DTYPES: dict[Any, type] = {Floats: np.float64, Ints: np.int64, Indices: np.uint
 
 
 def workspace_for(problem: Problem) -> Workspace:
-    parent, resistance = problem.network
-    count, offers = len(parent), _offers(problem)
+    parent, resistance, _ = problem.network
+    offers, coupled = _offers(problem), _coupled(problem.network)
+    count, watched = len(parent), len(coupled.listed) if coupled else 0
     return Workspace(
         offers,
         _allocate(Offers, len(offers.kw))._replace(**{name: getattr(offers, name) for name in _LABELS}),
         _allocate(Nodes, count, parent=parent.clip(0), resistance=resistance),
         _rows(problem),
-        _allocate(Spine, 3 * count)._replace(factors=np.zeros((count, FACTORS_PER_NODE))),
-        _allocate(Variables, len(problem.curves.owner) + 4 * count),
+        _allocate(Spine, 3 * max(count, watched))._replace(factors=np.zeros((count, FACTORS_PER_NODE))),
+        _allocate(Variables, len(problem.curves.owner) + 4 * count + 2 * watched),
         problem.storage.initial_kwh.copy(),
+        coupled,
     )
 
 
@@ -168,8 +205,46 @@ def _offers(problem: Problem) -> Offers:
 
 
 def _rows(problem: Problem) -> Rows:
-    parent, resistance = problem.network
-    reach = np.concatenate([along_paths(np.add, parent, resistance), np.ones(len(parent))])
+    reach = problem.network.reach()
     # Nobody can move a voltage that no resistance separates from the root, so its dual stays 0.
     dual_max = np.divide(problem.price_cap, reach, out=np.zeros_like(reach), where=reach > 0)
     return _allocate(Rows, len(reach), reach=reach, dual_min=-dual_max, dual_max=dual_max)
+
+
+def _coupled(network: Network) -> Coupled | None:
+    if (coupling := network.coupling) is None:
+        return None
+    nodes, rows, envelopes = len(network.parent), network.row_count(), int((network.parent == 0).sum())
+    most = min(len(coupling.slot), MOST_COUPLED_ROWS, MOST_WEIGHTS // nodes) + envelopes + 1
+
+    def floats(*shape: int) -> Floats:
+        return np.zeros(np.prod(shape) + _SPACING)[:-_SPACING].reshape(shape)
+
+    def ints(length: int) -> Ints:
+        return np.zeros(length, np.int64)
+
+    return Coupled(
+        *coupling.chain,
+        coupling.slot,
+        coupling.upstream,
+        values=floats(coupling.chain.size),
+        standing=ints(len(coupling.slot)),
+        mark=ints(len(coupling.slot)),
+        place=ints(rows),
+        store_of=ints(rows),
+        row_of=ints(most) - 1,
+        weights=floats(most, nodes),
+        counts=ints(4),
+        listed=ints(most),
+        pinned_price=floats(nodes),
+        kw=floats(nodes),
+        price=floats(nodes),
+        sprung_node=ints(nodes),
+        root=floats(nodes),
+        sprung_row=ints(most),
+        is_stiff=ints(most),
+        dual=floats(most),
+        basis=floats(most, nodes + most),
+        triangle=floats(most, most),
+        rest=floats(nodes + most),
+    )

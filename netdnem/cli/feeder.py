@@ -14,8 +14,8 @@ def feeder(
         str,
         typer.Argument(
             metavar="SOURCE",
-            help="A branch table, a pandapower or MATPOWER file, the name of a pandapower net, a SimBench code, "
-            "ieee13 or generated:BUSES.",
+            help="A branch table; a pandapower, MATPOWER or OpenDSS file; the name of a pandapower net; a SimBench "
+            "code; ieee13, ieee13-three-phase or generated:BUSES.",
         ),
     ],
     out: options.Out,
@@ -23,13 +23,18 @@ def feeder(
     slack_bus: options.SlackBus = None,
     v_slack_pu: options.VSlackPu = None,
     buses: options.Buses = None,
+    taps: options.Taps = None,
+    switches: options.Switches = None,
 ) -> None:
     """Read a feeder and solve it in AC at its own loads."""
     with working("Solving the feeder"):
         from netdnem.cli.survey import show_survey, survey
         from netdnem.inputs.feeder_source import load_feeders
 
-        result = survey(load_feeders(source, vn_kv=vn_kv, slack_bus=slack_bus, v_slack_pu=v_slack_pu, buses=buses))
+        held = options.held(taps, switches)
+        result = survey(
+            load_feeders(source, vn_kv=vn_kv, slack_bus=slack_bus, v_slack_pu=v_slack_pu, buses=buses, **held)
+        )
         result.save(out)
     show_survey(result)
     show_files(out, report=False)

@@ -45,10 +45,14 @@ def hosting(
     slack_bus: options.SlackBus = None,
     v_slack_pu: options.VSlackPu = None,
     buses: options.Buses = None,
+    exempt: options.Exempt = None,
+    taps: options.Taps = None,
+    switches: options.Switches = None,
     file_format: options.FileFormat = options.Format.csv,
 ) -> None:
     """Find how much more generation and load each bus takes."""
     for_feeders: dict[str, Any] = {"vn_kv": vn_kv, "slack_bus": slack_bus, "v_slack_pu": v_slack_pu, "buses": buses}
+    for_feeders |= {"exempt": exempt, **options.held(taps, switches)}
     faults = options.misplaced(source, for_feeders, {"--set": settings, "--by-mechanism": by_mechanism})
     if not by_mechanism and (mechanisms or (curtailment_percent, violation_hours) != (5.0, 0.0)):
         faults.append("--mechanism, --curtailment-percent and --violation-hours need --by-mechanism.")

@@ -46,14 +46,21 @@ def impact(
     slack_bus: options.SlackBus = None,
     v_slack_pu: options.VSlackPu = None,
     buses: options.Buses = None,
+    exempt: options.Exempt = None,
+    taps: options.Taps = None,
+    switches: options.Switches = None,
     file_format: options.FileFormat = options.Format.csv,
 ) -> None:
     """Show what a change does to a feeder's voltages, loading and losses."""
     for_feeders: dict[str, Any] = {"vn_kv": vn_kv, "slack_bus": slack_bus, "v_slack_pu": v_slack_pu, "buses": buses}
+    for_feeders |= {"exempt": exempt, **options.held(taps, switches)}
     raise_if_any(options.misplaced(source, for_feeders, {"--set": settings, "--change": changes}))
     if not (add_pv or add_load or changes or after):
         raise InputError("There is no change to study. Give --add-pv, --add-load, --change or --after.")
-    added = {"add_pv_kw": _kw_by_bus("--add-pv", add_pv), "add_load_kw": _kw_by_bus("--add-load", add_load)}
+    added = {
+        f"add_{what}_kw": options.pairs(f"--add-{what}", given, float, "BUS=KW, such as 675=100")
+        for what, given in (("pv", add_pv), ("load", add_load))
+    }
     with working("Reading"):
         import netdnem
 
@@ -70,17 +77,6 @@ def impact(
     study.save(out, format=file_format.value)
     _show(study)
     show_files(out, report=(out / "report.html").is_file())
-
-
-def _kw_by_bus(flag: str, pairs: list[str] | None) -> dict[str, float]:
-    kw_by_bus: dict[str, float] = {}
-    for pair in pairs or []:
-        bus, _, kw = (part.strip() for part in pair.rpartition("="))
-        try:
-            kw_by_bus[bus] = kw_by_bus.get(bus, 0.0) + float(kw if bus else "")
-        except ValueError:
-            raise InputError(f"{flag} '{pair}' is not of the form BUS=KW, such as 675=100.") from None
-    return kw_by_bus
 
 
 def _show(study: "Tables") -> None:

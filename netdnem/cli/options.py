@@ -1,12 +1,13 @@
 """Arguments and options that several commands share."""
 
+from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from feeders.errors import raise_if_any
+from feeders.errors import InputError, raise_if_any
 
 if TYPE_CHECKING:
     from netdnem.studies.criteria import Criterion
@@ -36,6 +37,9 @@ VnKv = Annotated[float | None, option("KV", "A branch table's nominal line-to-li
 SlackBus = Annotated[str | None, option("BUS", "The bus that supplies the rest.")]
 VSlackPu = Annotated[float | None, option("PU", "Its voltage. By default the source's own, else 1.")]
 Buses = Annotated[Path | None, option("FILE", "A table of buses, with their loads, for a branch table.")]
+Exempt = Annotated[list[str] | None, option("NAME", "A bus or branch to which no limit applies. Repeatable.")]
+Taps = Annotated[list[str] | None, option("NAME=PU", "An OpenDSS transformer's tap, as in reg1=1.0625. Repeatable.")]
+Switches = Annotated[list[str] | None, option("NAME=open|closed", "An OpenDSS line or capacitor. Repeatable.")]
 
 Standard = Annotated[str, option("NAME", "band, ansi or en50160.")]
 VMinPu = Annotated[float | None, option("PU", "The band's foot. By default the scenario's, else 0.95.")]
@@ -51,6 +55,29 @@ def criterion_from(
 
     loading = None if loading_percent == float("inf") else loading_percent
     return Criterion(standard, v_min_pu=v_min_pu, v_max_pu=v_max_pu, loading_percent=loading, rise_pu=rise_pu)
+
+
+def held(taps: list[str] | None, switches: list[str] | None) -> dict[str, Any]:
+    """The arguments ``taps`` and ``switches`` of `load_feeder`."""
+    states = {"open": False, "closed": True, "false": False, "true": True}
+    return {
+        "taps": pairs("--taps", taps, float, "NAME=PU, such as reg1=1.0625") or None,
+        "switches": pairs("--switches", switches, lambda text: states[text.lower()], "NAME=open or NAME=closed")
+        or None,
+    }
+
+
+def pairs(flag: str, given: list[str] | None, convert: Callable[[str], Any], form: str) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for pair in given or []:
+        name, _, value = (part.strip() for part in pair.rpartition("="))
+        if name in found:
+            raise InputError(f"{flag} names '{name}' twice.")
+        try:
+            found[name] = convert(value if name else "")
+        except (KeyError, ValueError):
+            raise InputError(f"{flag} '{pair}' is not of the form {form}.") from None
+    return found
 
 
 def workers_from(workers: str | None) -> int | str | None:

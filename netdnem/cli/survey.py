@@ -8,6 +8,7 @@ import pandas as pd
 from feeders.errors import listing
 from feeders.feeder import Feeder
 from netdnem.cli.terminal import say, show_facts, show_table, show_warnings
+from netdnem.inputs.feeder_source import AnyFeeder
 from netdnem.report.wording import counted
 from netdnem.results.result import Tables
 
@@ -18,23 +19,27 @@ class Survey(Tables):
     _kind = "feeder"
 
 
-def survey(feeders: Sequence[Feeder]) -> Survey:
+def survey(feeders: Sequence[AnyFeeder]) -> Survey:
     """All trees in one pair of tables, told apart by ``slack_bus``."""
-    flows = [feeder.power_flow() for feeder in feeders]
-    solved = list(zip(feeders, flows, strict=True))
-    buses = pd.concat(_buses(feeder, flow) for feeder, flow in solved)
-    branches = pd.concat(_branches(feeder, flow) for feeder, flow in solved)
+    flows, bus_tables, branch_tables = zip(*map(_solved, feeders), strict=True)
+    buses, branches, own = pd.concat(bus_tables), pd.concat(branch_tables), pd.concat(one.buses for one in feeders)
+    vm_pu = buses["vm_pu"]
+    if "vm_service_pu" in buses and buses["vm_service_pu"].notna().any():
+        vm_pu = buses["vm_service_pu"].set_axis([".".join(node) for node in buses.index])
+    unbalance = buses["unbalance_percent"].groupby("bus").max() if "unbalance_percent" in buses else pd.Series()
     summary = {
         "feeder": {
             "name": feeders[0].name,
-            "buses": len(buses),
-            "load_kw": float(buses["load_kw"].sum()),
-            "generation_kw": float(buses["generation_kw"].sum()),
+            "buses": len(own),
+            "three_phase": "unbalance_percent" in buses,
+            "load_kw": float(own["load_kw"].sum()),
+            "generation_kw": float(own["generation_kw"].sum()),
         },
-        "trees": [_tree(feeder, flow) for feeder, flow in solved],
+        "trees": [_tree(feeder, flow) for feeder, flow in zip(feeders, flows, strict=True)],
         "grid": {
-            "vm_min_pu": _extreme(buses["vm_pu"], lowest=True),
-            "vm_max_pu": _extreme(buses["vm_pu"]),
+            "vm_min_pu": _extreme(vm_pu, lowest=True),
+            "vm_max_pu": _extreme(vm_pu),
+            "unbalance_max_percent": _extreme(unbalance),
             "loading_max_percent": _extreme(branches["loading_percent"]),
             **{total: sum(flow.attrs[total] for flow in flows) for total in flows[0].attrs},
         },
@@ -43,19 +48,26 @@ def survey(feeders: Sequence[Feeder]) -> Survey:
     return Survey({"buses": buses, "branches": branches}, summary)
 
 
-def _buses(feeder: Feeder, flow: pd.DataFrame) -> pd.DataFrame:
-    return flow[["vm_pu", "vm_linear_pu", "p_kw", "q_kvar"]].join(feeder.buses).assign(slack_bus=feeder.slack_bus)
+def _solved(feeder: AnyFeeder) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """The flow, and the tables of buses and of branches."""
+    if isinstance(feeder, Feeder):
+        flow = feeder.power_flow()
+        buses, loading = (
+            flow[["vm_pu", "vm_linear_pu", "p_kw", "q_kvar"]].join(feeder.buses),
+            flow["loading_percent"].to_numpy()[1:],
+        )
+    else:
+        flow, loading = feeder._solved()
+        buses = flow.join(feeder.buses[["vn_kv", "x", "y"]])
+    slack = {"slack_bus": feeder.slack_bus}
+    return flow, buses.assign(**slack), feeder.branches.assign(loading_percent=loading, **slack)
 
 
-def _branches(feeder: Feeder, flow: pd.DataFrame) -> pd.DataFrame:
-    return feeder.branches.assign(loading_percent=flow["loading_percent"].to_numpy()[1:], slack_bus=feeder.slack_bus)
-
-
-def _tree(feeder: Feeder, flow: pd.DataFrame) -> dict[str, Any]:
+def _tree(feeder: AnyFeeder, flow: pd.DataFrame) -> dict[str, Any]:
     return {
         "slack_bus": feeder.slack_bus,
         "v_slack_pu": feeder.v_slack_pu,
-        "buses": len(flow),
+        "buses": len(feeder.buses),
         "vm_min_pu": float(flow["vm_pu"].min()),
         "vm_max_pu": float(flow["vm_pu"].max()),
         **flow.attrs,
@@ -76,6 +88,8 @@ def show_survey(result: Survey) -> None:
     lowest, highest = (f"{extreme['value']:.4f} pu at bus {extreme['at']}" for extreme in (low, high))
     loading = f"Up to {loaded['value']:.1f} % on branch {loaded['at']}." if loaded else "No branch has a rating."
     shape = "a radial feeder of" if len(trees) == 1 else f"{len(trees)} radial feeders with"
+    shape = "a three-phase feeder of" if feeder["three_phase"] else shape
+    unbalance = grid["unbalance_max_percent"]
     slacks = listing(f"{tree['slack_bus']} at {tree['v_slack_pu']:g} pu" for tree in trees)
     say(f"Read {feeder['name']}: {shape} {feeder['buses']:,} buses at {levels} kV.", "bold")
     show_facts(
@@ -85,6 +99,7 @@ def show_survey(result: Survey) -> None:
             "Slack": f"Bus {slacks}.",
             "Own load": f"{feeder['load_kw']:,.1f} kW, and {feeder['generation_kw']:,.1f} kW of generation.",
             "AC voltage": f"From {lowest} to {highest}.",
+            **({"Unbalance": f"Up to {unbalance['value']:.2f} % at bus {unbalance['at']}."} if unbalance else {}),
             "Loading": loading,
             "Losses": f"{grid['loss_kw']:,.2f} kW.",
         }.items()

@@ -1,18 +1,20 @@
 """Feeders from whatever names them: an object, a name, a DataFrame or a file."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
 from feeders import catalogue
-from feeders.errors import InputError, listing, raise_if_any
+from feeders.errors import InputError, listing, raise_if_any, suggestion
 from feeders.feeder import Feeder
-from feeders.formats import matpower, pandapower_sources, simbench_codes
+from feeders.formats import matpower, opendss, opendss_script, pandapower_sources, simbench_codes
 from feeders.formats.network import Network
-from feeders.tables import BRANCH_COLUMNS, BUS_COLUMNS
+from feeders.phases.feeder import ThreePhaseFeeder
+from feeders.tables import BRANCH_COLUMNS, BUS_COLUMNS, Findings, positive_number
+from netdnem.community.cells import as_name
 from netdnem.inputs.options import TableFile
 from netdnem.inputs.reporting import collecting, naming, quoted
 from netdnem.inputs.tables import read_table
@@ -23,7 +25,8 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 TableSource: TypeAlias = pd.DataFrame | TableFile | str | os.PathLike[str]
-FeederSource: TypeAlias = "Feeder | pandapowerNet | TableSource"
+AnyFeeder: TypeAlias = Feeder | ThreePhaseFeeder
+FeederSource: TypeAlias = "AnyFeeder | pandapowerNet | TableSource"
 
 _MOST_NETWORK_BYTES = 500_000_000
 _TABLE_SUFFIXES = [".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".parquet"]
@@ -39,28 +42,37 @@ def load_feeder(
     slack_bus: str | int | None = None,
     buses: TableSource | None = None,
     v_slack_pu: float | None = None,
-) -> Feeder:
+    exempt: Iterable[str | int] | None = None,
+    taps: Mapping[str, float] | None = None,
+    switches: Mapping[str, bool] | None = None,
+) -> AnyFeeder:
     """Get a feeder.
 
     Parameters
     ----------
     source
         A ``Feeder``; a branch table as a file or a DataFrame; a pandapower net as an object or a JSON or Excel file;
-        a MATPOWER file; or a name: from the catalogue (``"ieee13"``), of a net that pandapower ships
-        (``"case33bw"``), or a SimBench code (``"1-LV-rural1--0-sw"``).
+        a MATPOWER file; an OpenDSS master file; or a name: from the catalogue (``"ieee13"``), of a net that pandapower
+        ships (``"case33bw"``), or a SimBench code (``"1-LV-rural1--0-sw"``).
     vn_kv, buses
         For a branch table: the nominal line-to-line voltage, and a table of buses. See ``Feeder``.
     slack_bus
         The bus that supplies the rest. In a network of several trees it chooses one.
     v_slack_pu
         The slack bus's voltage. By default the source's own, or else 1.
+    exempt
+        Buses and branches to which no limit applies, such as a regulator's output.
+    taps, switches
+        For an OpenDSS model: ratios in per unit by transformer, and whether a line or capacitor is closed. All others
+        stay where its base solution leaves them.
 
     Returns
     -------
-    Feeder
+    Feeder or ThreePhaseFeeder
         Its ``notes`` say what was skipped or assumed in reading it.
     """
-    feeders = load_feeders(source, vn_kv=vn_kv, slack_bus=slack_bus, buses=buses, v_slack_pu=v_slack_pu)
+    settings: dict[str, Any] = {"vn_kv": vn_kv, "slack_bus": slack_bus, "buses": buses, "v_slack_pu": v_slack_pu}
+    feeders = load_feeders(source, **settings, exempt=exempt, taps=taps, switches=switches)
     if len(feeders) > 1:
         choices = listing((f"'{feeder.slack_bus}' ({len(feeder.buses):,} buses)" for feeder in feeders), 40)
         raise InputError(f"{feeders[0].name} has {len(feeders)} usable trees. Choose one with `slack_bus`: {choices}.")
@@ -74,7 +86,10 @@ def load_feeders(
     slack_bus: str | int | None = None,
     buses: TableSource | None = None,
     v_slack_pu: float | None = None,
-) -> list[Feeder]:
+    exempt: Iterable[str | int] | None = None,
+    taps: Mapping[str, float] | None = None,
+    switches: Mapping[str, bool] | None = None,
+) -> list[AnyFeeder]:
     """Get every usable tree of a network. The parameters are those of `load_feeder`.
 
     Returns
@@ -85,22 +100,43 @@ def load_feeders(
     settings = {"vn_kv": vn_kv, "slack_bus": slack_bus, "buses": buses, "v_slack_pu": v_slack_pu}
     given: dict[str, Any] = {key: value for key, value in settings.items() if value is not None}
     found = _identified(source)
-    if isinstance(found, Feeder):
-        return [_adjusted(found, **given)]
-    if isinstance(found, Network):
+    if isinstance(found, Path):
+        found = opendss.from_file(found, taps, switches)
+    elif taps or switches:
+        raise InputError("`taps` and `switches` are for an OpenDSS master file. Set them in the source itself.")
+    feeders: list[AnyFeeder]
+    if isinstance(found, Feeder | ThreePhaseFeeder):
+        feeders = [_adjusted(found, **given)]
+    elif isinstance(found, Network):
         raise_if_any(_only_for_tables(given))
-        return found.feeders(slack_bus, v_slack_pu)
-    return [_from_tables(found, **given)]
+        feeders = [*found.feeders(slack_bus, v_slack_pu)]
+    else:
+        feeders = [_from_tables(found, **given)]
+    names = [as_name(name) for name in ([exempt] if isinstance(exempt, str | int) else exempt or ())]
+    return _exempting(feeders, names) if names else feeders
 
 
-def _identified(source: FeederSource) -> Feeder | Network | pd.DataFrame | TableFile:
-    """A complete feeder, an imported network, or a branch table that is still to be read."""
-    if isinstance(source, Feeder | pd.DataFrame):
+def _exempting(feeders: list[AnyFeeder], names: list[str]) -> list[AnyFeeder]:
+    known = {name: None for feeder in feeders for name in (*feeder.buses.index, *feeder.branches.index)}
+    if isinstance(feeders[0], ThreePhaseFeeder):
+        known |= dict.fromkeys([*feeders[0]._points.names, *feeders[0]._wires.conductors.names])
+        names = [name.lower() for name in names]
+    unknown = [name for name in names if name not in known]
+    raise_if_any([f"`exempt`: the feeder has no bus or branch '{name}'.{suggestion(name, known)}" for name in unknown])
+    return [feeder._with(exempt=tuple(dict.fromkeys([*feeder.exempt, *names]))) for feeder in feeders]
+
+
+def _identified(source: FeederSource) -> AnyFeeder | Network | Path | pd.DataFrame | TableFile:
+    """A complete feeder, an imported network, or an OpenDSS master or a branch table that is still to be read."""
+    if isinstance(source, Feeder | ThreePhaseFeeder | pd.DataFrame):
         return source
     if pandapower_sources.is_net(source):
         return pandapower_sources.from_object(source)
     file = validated(TableFile, source)
     path, suffix = file.file, file.file.suffix.lower()
+    if opendss_script.is_master(path):
+        check_readable(path, _MOST_NETWORK_BYTES)
+        return path
     is_saved_net = suffix == ".xlsx" and file.sheet is None and pandapower_sources.is_workbook(path)
     if importer := pandapower_sources.from_file if is_saved_net else _IMPORTERS.get(suffix):
         check_readable(path, _MOST_NETWORK_BYTES)
@@ -112,7 +148,7 @@ def _identified(source: FeederSource) -> Feeder | Network | pd.DataFrame | Table
             return known
     raise InputError(
         f"The feeder {quoted(file.name)} is neither a name in the catalogue, such as 'ieee13', a net that pandapower "
-        f"ships, a SimBench code, nor a file that ends in {listing([*_TABLE_SUFFIXES, *_IMPORTERS], 20)}."
+        f"ships, a SimBench code, nor a file that ends in {listing([*_TABLE_SUFFIXES, *_IMPORTERS, '.dss'], 20)}."
     )
 
 
@@ -121,22 +157,14 @@ def _only_for_tables(given: Mapping[str, Any]) -> list[str]:
     return [f"`{key}` is for a branch table, and this feeder is complete. Remove it." for key in keys]
 
 
-def _adjusted(feeder: Feeder, v_slack_pu: float | None = None, slack_bus: object = None, **others: Any) -> Feeder:
+def _adjusted(feeder: AnyFeeder, v_slack_pu: float | None = None, slack_bus: object = None, **others: Any) -> AnyFeeder:
     faults = _only_for_tables(others)
     if slack_bus is not None and str(slack_bus) != feeder.slack_bus:
         faults.append(f"`slack_bus` is '{slack_bus}', but this feeder's slack bus is '{feeder.slack_bus}'.")
+    if v_slack_pu is not None:
+        feeder = feeder._with(v_slack_pu=positive_number(v_slack_pu, "v_slack_pu", Findings(faults=faults)))
     raise_if_any(faults)
-    if v_slack_pu is None:
-        return feeder
-    return Feeder(
-        feeder.branches,
-        feeder.buses,
-        slack_bus=feeder.slack_bus,
-        v_slack_pu=v_slack_pu,
-        name=feeder.name,
-        notes=feeder.notes,
-        origin=feeder.origin,
-    )
+    return feeder
 
 
 def _from_tables(source: pd.DataFrame | TableFile, buses: TableSource | None = None, **settings: Any) -> Feeder:

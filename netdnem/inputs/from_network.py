@@ -9,6 +9,7 @@ from netdnem.community.members import Members
 from netdnem.community.tariff import Tariff
 from netdnem.inputs.alignment import find_horizon, fit
 from netdnem.inputs.feeder_source import FeederSource, load_feeder
+from netdnem.inputs.load_shapes import SHAPES_NOTE, SHAPES_START, own_span, shapes_over
 from netdnem.inputs.network_elements import SIMBENCH_ZONE, profile_names, read_profiles
 from netdnem.inputs.network_members import TYPICAL_ELASTICITY, Choice, Membership, choose_members
 from netdnem.inputs.options import TimeSection
@@ -32,11 +33,11 @@ def scenario_from_network(
     slack_bus: str | int | None = None,
     **scenario_keys: Any,
 ) -> Scenario:
-    """Make a network's own loads and PV the members, with SimBench's profiles where the net has them.
+    """Make a network's own loads and PV the members, with its profiles or load shapes where it has them.
 
-    A member is named as its load is in pandapower, as in "load 7", or by its bus where the feeder has no net. PV joins
-    the first member at its bus, or is a member of its own where the bus has no load. The rest, storage included, stays
-    as background. Without profiles the snapshot holds over the tariff's times, or for one interval.
+    A member is named as its load is in pandapower ("load 7") or OpenDSS ("load.s1a"), or else by its bus. PV joins the
+    first member at its bus and phase, or is a member of its own where there is no load. The rest, storage included,
+    stays as background. Without profiles the snapshot holds over the tariff's times, or for one interval.
 
     Parameters
     ----------
@@ -70,10 +71,19 @@ def scenario_from_network(
 
 
 def _relative_profiles(chosen: Membership, tariff: Tariff, time: TimeSection, notes: list[str]) -> pd.DataFrame:
+    indexes = [rate.index for rate in (tariff.buy, tariff.sell) if isinstance(rate, pd.Series)]
+    if chosen.shapes:
+        notes.append(SHAPES_NOTE)
+        own_step, duration = own_span(chosen.shapes)
+        step = pd.Timedelta(minutes=time.interval_minutes) if time.interval_minutes else own_step
+        times = pd.date_range(SHAPES_START, SHAPES_START + duration, freq=step, inclusive="left")
+        if indexes and len(rated := max(indexes, key=len)) > 1:
+            last = rated[-1] + (rated[1] - rated[0])
+            times = pd.date_range(rated[0], last, freq=(step := min(step, rated[1] - rated[0])), inclusive="left")
+        return shapes_over(chosen.shapes, times, step)
     if profile_names(chosen.elements):
         assert time.zone is not None
         readings = read_profiles(chosen.feeder, chosen.elements, time.zone, notes)
         return fit(readings, find_horizon([readings], [], time), notes)
-    indexes = [rate.index for rate in (tariff.buy, tariff.sell) if isinstance(rate, pd.Series)]
     notes.append(STEADY_NOTE if indexes else SNAPSHOT_NOTE)
     return pd.DataFrame(index=max(indexes, key=len, default=pd.DatetimeIndex([SNAPSHOT_TIME])))

@@ -9,6 +9,8 @@ import pandas as pd
 
 from feeders.errors import InputError, listing, raise_if_any
 from feeders.feeder import Feeder
+from feeders.phases.circuit import GROUND, Device, phase_name
+from feeders.phases.feeder import ThreePhaseFeeder
 from netdnem.community.cells import as_name
 from netdnem.inputs.options import SeriesFile
 from netdnem.inputs.readings import Readings
@@ -24,12 +26,16 @@ _PROFILE_TABLES = {"load": ["load"], "sgen": ["powerplants", "renewables"], "sto
 _UNTYPED = ["", "wye", "delta"]  # pandapower's default `type` is the connection, not the source of energy
 
 
-def elements_of(feeder: Feeder) -> pd.DataFrame:
+def elements_of(feeder: Feeder | ThreePhaseFeeder) -> pd.DataFrame:
     """A row for each element in service, labelled as in "load 7".
 
     ``kw`` and ``kvar`` are consumption, which the profiles named in ``kw_profile`` and ``kvar_profile`` multiply.
-    ``kind`` is "load", "pv", "untyped" (a generator that may be PV) or "other".
+    ``kind`` is "load", "pv", "untyped" (a generator that may be PV) or "other". Only an unbalanced feeder's elements
+    have a ``phase``.
     """
+    if isinstance(feeder, ThreePhaseFeeder):
+        columns = ["bus", "phase", "name", "kind", "kw", "kvar", "kw_profile", "kvar_profile"]
+        return pd.DataFrame(map(_from_device, feeder._devices), [device.name for device in feeder._devices], columns)
     if feeder.origin is None:
         return _from_bus_table(feeder.buses)
     elements = pd.concat([_from_net(feeder.origin.net, table) for table in _PROFILE_TABLES])
@@ -38,6 +44,14 @@ def elements_of(feeder: Feeder) -> pd.DataFrame:
     if ((load_kw > 0) & (feeder.buses["load_kw"][load_kw.index] == 0)).any():
         raise InputError(f"The loads of {feeder.name} were already taken off this feeder. Start from the net itself.")
     return elements
+
+
+def _from_device(device: Device) -> tuple[object, ...]:
+    """Which of a port's ends is the neutral, or the ground, does not matter to its power."""
+    terms = ["".join(phase_name(node) for node in port if GROUND < node <= 3) for port in device.ports]
+    kva = device.shaped_kva if device.shapes[0] else device.kva
+    phase = "abc" if sorted(terms) == ["a", "b", "c"] else "+".join(terms)
+    return device.bus, phase, device.name.partition(".")[2], device.kind, kva.real, kva.imag, *device.shapes
 
 
 def _from_bus_table(buses: pd.DataFrame) -> pd.DataFrame:
@@ -83,9 +97,11 @@ def profile_names(elements: pd.DataFrame) -> list[str]:
     return sorted({*elements["kw_profile"], *elements["kvar_profile"]} - {STEADY})
 
 
-def read_profiles(feeder: Feeder, elements: pd.DataFrame, zone: tzinfo, notes: list[str]) -> Readings:
+def read_profiles(
+    feeder: Feeder | ThreePhaseFeeder, elements: pd.DataFrame, zone: tzinfo, notes: list[str]
+) -> Readings:
     """The relative profiles that the elements name, from the net's ``profiles``."""
-    assert feeder.origin is not None
+    assert isinstance(feeder, Feeder) and feeder.origin is not None
     stored, names = feeder.origin.net["profiles"], profile_names(elements)
     homes = {
         f"{table}: {column}": (stored[key], column)

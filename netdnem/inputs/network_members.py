@@ -9,8 +9,11 @@ import pandas as pd
 
 from feeders.errors import InputError, listing, raise_if_any, suggestion
 from feeders.feeder import Feeder
+from feeders.phases.circuit import Shape
+from feeders.phases.feeder import ThreePhaseFeeder
 from netdnem.community.cells import as_name
-from netdnem.inputs.network_elements import STEADY, elements_of
+from netdnem.inputs.feeder_source import AnyFeeder
+from netdnem.inputs.network_elements import STEADY, elements_of, profile_names
 
 TYPICAL_ELASTICITY = 0.21
 
@@ -23,9 +26,16 @@ _NOBODY = ""
 class Membership(NamedTuple):
     """A network's elements, each with the ``member`` that it belongs to, if any."""
 
-    feeder: Feeder  # without the members' elements
+    feeder: AnyFeeder  # without the members' elements
     elements: pd.DataFrame
     table: pd.DataFrame
+
+    @property
+    def shapes(self) -> dict[str, Shape]:
+        """The load shapes that an OpenDSS model's elements follow."""
+        if isinstance(self.feeder, Feeder):
+            return {}
+        return {name: self.feeder._circuit.shapes[name] for name in profile_names(self.elements)}
 
     def member_series(self, relative: pd.DataFrame) -> dict[str, pd.DataFrame]:
         """The arguments of ``Members`` that vary, from the relative profiles over the run."""
@@ -47,27 +57,31 @@ class Membership(NamedTuple):
             own = given.get(key)
             if varying.empty or not given.get("background", True) or not isinstance(own, pd.DataFrame | None):
                 continue
-            snapshot = varying.groupby("bus")[unit].sum()
-            steady = getattr(self.feeder, key)[self.feeder.position(snapshot.index)] - snapshot.to_numpy()
-            frame = _summed(varying, unit, "bus", snapshot.index, relative) + steady
+            if isinstance(self.feeder, Feeder):
+                snapshot = varying.groupby("bus")[unit].sum()
+                steady = getattr(self.feeder, key)[self.feeder.position(snapshot.index)] - snapshot.to_numpy()
+                frame = _summed(varying, unit, "bus", snapshot.index, relative) + steady
+            else:  # each keeps its own connection and voltage dependence
+                frame = _summed(varying.assign(own=varying.index), unit, "own", varying.index, relative)
             frames[key] = frame if own is None else frame.assign(**{as_name(bus): own[bus] for bus in own})
         return frames
 
 
-def choose_members(feeder: Feeder, choice: Choice, seed: int, curtailable: bool, notes: list[str]) -> Membership:
-    """PV joins the first member at its bus. Where the bus has no load at all, it can be a member of its own."""
+def choose_members(feeder: AnyFeeder, choice: Choice, seed: int, curtailable: bool, notes: list[str]) -> Membership:
+    """PV joins the first member at its bus and phase. Where there is no load at all, it can be a member of its own."""
     elements = elements_of(feeder)
     is_load = elements["kind"] == "load"
     is_pv = elements["kind"].isin(["pv", "untyped"]) & (elements["kw"] <= 0)
-    candidates = elements[is_load | (is_pv & ~elements["bus"].isin(elements["bus"][is_load]))]
+    place = elements["bus"] + "." + elements.get("phase", "")
+    candidates = elements[is_load | (is_pv & ~place.isin(place[is_load]))]
     if candidates.empty:
         raise InputError(f"{feeder.name or 'The feeder'} has no loads or PV of its own that could become members.")
     chosen = candidates[_chosen(candidates, choice, seed)]
-    hosts = chosen[chosen["kind"] == "load"].drop_duplicates("bus")
-    host_of_bus = dict(zip(hosts["bus"], hosts.index, strict=True))
+    hosts = place[chosen.index[chosen["kind"] == "load"]].drop_duplicates()
+    host_at = dict(zip(hosts, hosts.index, strict=True))
     elements["member"] = [
-        label if label in chosen.index else host_of_bus.get(bus, _NOBODY) if pv else _NOBODY
-        for label, bus, pv in zip(elements.index, elements["bus"], is_pv, strict=True)
+        label if label in chosen.index else host_at.get(where, _NOBODY) if pv else _NOBODY
+        for label, where, pv in zip(elements.index, place, is_pv, strict=True)
     ]
     owned = elements[elements["member"] != _NOBODY]
     if len(untyped := owned.index[owned["kind"] == "untyped"]):
@@ -75,6 +89,9 @@ def choose_members(feeder: Feeder, choice: Choice, seed: int, curtailable: bool,
     if len(others := elements.index.difference(owned.index, sort=False)):
         notes.append(f"These are no members, and count as the feeder's background: {listing(others)}.")
     table = pd.DataFrame({"member": chosen.index, "bus": chosen["bus"].to_numpy(), "curtailable": curtailable})
+    if isinstance(feeder, ThreePhaseFeeder):
+        notes.append("Loads that become members draw their power whatever the voltage.")
+        return Membership(feeder._without(owned.index), elements, table.assign(phase=chosen["phase"].to_numpy()))
     return Membership(_without(feeder, owned), elements, table)
 
 
@@ -113,8 +130,7 @@ def _without(feeder: Feeder, owned: pd.DataFrame) -> Feeder:
         for unit in ("kw", "kvar"):
             left = buses[f"{side}_{unit}"] - sign * rows.groupby("bus")[unit].sum().reindex(buses.index, fill_value=0)
             buses[f"{side}_{unit}"] = left.where(left.abs() > _ROUNDING_KW, 0.0)
-    kept: dict[str, Any] = {key: getattr(feeder, key) for key in ("slack_bus", "v_slack_pu", "name", "notes", "origin")}
-    return Feeder(feeder.branches, buses, **kept)
+    return feeder._with(buses=buses)
 
 
 def _summed(elements: pd.DataFrame, unit: str, by: str, names: pd.Index, relative: pd.DataFrame) -> pd.DataFrame:

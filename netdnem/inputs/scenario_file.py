@@ -9,14 +9,14 @@ from typing import Any
 import pandas as pd
 
 from feeders.errors import InputError, raise_if_any
-from feeders.feeder import Feeder
 from netdnem.community.assets import Battery, SharedPV
 from netdnem.community.members import Members
 from netdnem.community.tariff import Tariff
 from netdnem.inputs import limits
 from netdnem.inputs.alignment import MINUTE, Horizon
-from netdnem.inputs.feeder_source import load_feeder
+from netdnem.inputs.feeder_source import AnyFeeder, load_feeder
 from netdnem.inputs.from_network import SNAPSHOT_NOTE, SNAPSHOT_TIME, STEADY_NOTE
+from netdnem.inputs.load_shapes import SHAPES_NOTE, SHAPES_START, own_span, shapes_over
 from netdnem.inputs.network_elements import SIMBENCH_ZONE, profile_names, read_profiles
 from netdnem.inputs.network_members import TYPICAL_ELASTICITY, Membership, choose_members
 from netdnem.inputs.options import SeriesFile, TableFile
@@ -90,7 +90,7 @@ def scenario_of(settings: ScenarioFile, notes: list[str]) -> Scenario:
     if chosen is not None:
         raise_if_any(faults)
         assert horizon is not None
-        relative = frames.get(PROFILES, pd.DataFrame(index=horizon.times))
+        relative = frames[PROFILES] if profiles else shapes_over(chosen.shapes, horizon.times, horizon.step)
         given = {"table": chosen.table, "elasticity": TYPICAL_ELASTICITY} | given | chosen.member_series(relative)
         wires |= chosen.background(relative, wires)
     if not any(isinstance(value, TableFile) for value in given.values()):  # Each file has been read.
@@ -143,7 +143,7 @@ def _network_settings(source: Path, overrides: Mapping[str, object], notes: list
     return validated(ScenarioFile, keys)
 
 
-def _choose_members(settings: ScenarioFile, feeder: Feeder, notes: list[str]) -> Membership:
+def _choose_members(settings: ScenarioFile, feeder: AnyFeeder, notes: list[str]) -> Membership:
     section = settings.members
     if section.elasticity is None:
         notes.append(f"The elasticity of load is an assumption: `members.elasticity` = {TYPICAL_ELASTICITY}.")
@@ -156,7 +156,14 @@ def _network_times(
 ) -> tuple[ScenarioFile, Readings | None]:
     """The network's profiles, if any, and the settings with what [time] leaves open taken from the network."""
     time, profiles = settings.time, None
-    if profile_names(chosen.elements):
+    if chosen.shapes:
+        notes.append(SHAPES_NOTE)
+        step, duration = own_span(chosen.shapes)
+        if not names_series(settings):
+            start = time.start or SHAPES_START
+            span = {"start": start, "end": time.end or start + duration}
+            time = time.model_copy(update=span | {"interval_minutes": time.interval_minutes or step / MINUTE})
+    elif profile_names(chosen.elements):
         if time.timezone is None:
             notes.append(f"The clock is taken to be SimBench's: `time.timezone` = {SIMBENCH_ZONE}.")
             time = time.model_copy(update={"timezone": SIMBENCH_ZONE})
@@ -181,10 +188,10 @@ def _wires(settings: ScenarioFile, frames: dict[str, pd.DataFrame]) -> dict[str,
     return wires
 
 
-def _read_feeder(settings: ScenarioFile, faults: list[str]) -> Feeder | None:
+def _read_feeder(settings: ScenarioFile, faults: list[str]) -> AnyFeeder | None:
     if (section := settings.feeder) is not None:
         with collecting(faults):
-            keys = section.model_dump(include={"vn_kv", "slack_bus"})
+            keys = section.model_dump(include={"vn_kv", "slack_bus", "exempt", "taps", "switches"})
             keys["v_slack_pu"] = None if isinstance(section.v_slack_pu, SeriesFile) else section.v_slack_pu
             return load_feeder(section.source, buses=section.buses, **keys)
     return None

@@ -5,8 +5,8 @@ import re
 import pandas as pd
 
 from feeders.errors import InputError
-from feeders.feeder import Feeder
 from netdnem.inputs.alignment import Horizon, find_horizon, fit
+from netdnem.inputs.feeder_source import AnyFeeder
 from netdnem.inputs.layouts import Wanted
 from netdnem.inputs.options import SeriesFile
 from netdnem.inputs.readings import Readings, read_readings
@@ -14,6 +14,7 @@ from netdnem.inputs.reporting import collecting, naming
 from netdnem.inputs.schema import RateFile, ScenarioFile
 from netdnem.inputs.time_of_use import rates_by_period
 from netdnem.inputs.units import POWER, PRICE, Quantity, Unit
+from netdnem.site import bare_site
 
 PROFILES = "profiles"  # the key of a network's own relative profiles
 
@@ -30,7 +31,7 @@ _CONDITIONS = ("q_kvar", "import_limit_kw", "export_limit_kw")
 def read_time_series(
     settings: ScenarioFile,
     members: list[str],
-    feeder: Feeder | None,
+    feeder: AnyFeeder | None,
     profiles: Readings | None,
     faults: list[str],
     notes: list[str],
@@ -87,8 +88,8 @@ def _envelope_files(settings: ScenarioFile) -> dict[str, tuple[SeriesFile, Wante
     }
 
 
-def _feeder_files(settings: ScenarioFile, feeder: Feeder | None) -> dict[str, tuple[SeriesFile, Wanted]]:
-    buses = [] if feeder is None else list(feeder.buses.index)
+def _feeder_files(settings: ScenarioFile, feeder: AnyFeeder | None) -> dict[str, tuple[SeriesFile, Wanted]]:
+    buses = [] if feeder is None else list(bare_site(feeder).columns)
     slack, background = Wanted(_PER_UNIT, "vslack", columns=["v_slack_pu"]), Wanted(POWER, "background", buses)
     return {
         f"feeder.{key}": (file, slack if key == "v_slack_pu" else background)

@@ -83,6 +83,9 @@ class FeederSection(Section):
     v_slack_pu: Voltage | None = None
     v_min_pu: float = 0.95
     v_max_pu: float = 1.05
+    exempt: list[StrictInt | str] = Field(default_factory=list)
+    taps: dict[str, float] | None = None
+    switches: dict[str, bool] | None = None
     background: bool = True
     background_kw: SeriesFile | None = None
     background_kvar: SeriesFile | None = None

@@ -181,7 +181,9 @@ def _welfare(market: dict[str, Any], settings: dict[str, Any]) -> str:
 
 def _cross_check(check: dict[str, Any] | None) -> str:
     if check is None:
-        return "No interval was solved again by pandapower."
+        return "No interval was solved again by another program."
+    if not check["intervals"] and not check["not_converged"]:
+        return f"{check['program']} is not installed, so it checked nothing."
     if check["max_difference_pu"] is None:
         return f"{check['program']} converged in none of the intervals that it was given."
     return (

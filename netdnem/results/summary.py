@@ -53,7 +53,9 @@ def _settings(scenario: Scenario, intervals: pd.DataFrame) -> dict[str, Any]:
         feeder = setup.site.feeder
         settings |= {
             "feeder": feeder.name,
-            "buses": len(setup.site.v_min_pu),
+            "buses": len(feeder.buses),
+            "three_phase": setup.site.phases is not None,
+            "exempt": list(feeder.exempt),
             "slack_bus": feeder.slack_bus,
             "v_slack_pu": "varies" if np.ptp(setup.site.v_slack_pu) else float(setup.site.v_slack_pu[0]),
             "v_min_pu": float(scenario.v_min_pu),
@@ -95,9 +97,9 @@ def _market_figures(intervals: pd.DataFrame, bills: pd.DataFrame, hours: float) 
 
 def _grid_figures(intervals: pd.DataFrame, hours: float) -> dict[str, Any]:
     def extreme(column: str, place: str | None, sign: int = 1) -> dict[str, Any] | None:
-        values = sign * intervals[column].reset_index(drop=True)
-        if values.isna().all():
+        if column not in intervals or intervals[column].isna().all():
             return None
+        values = sign * intervals[column].reset_index(drop=True)
         row = intervals.iloc[values.idxmax()]
         return {"value": float(row[column]), "time": row.name.isoformat()} | ({"at": row[place]} if place else {})
 
@@ -110,6 +112,7 @@ def _grid_figures(intervals: pd.DataFrame, hours: float) -> dict[str, Any]:
         "loading_max_percent": extreme("loading_max_percent", "loading_max_branch"),
         "linear_error_pu": extreme("linear_error_pu", None),
         "loss_kwh": float(intervals["loss_kw"].sum() * hours),
+        "unbalance_max_percent": extreme("unbalance_max_percent", "unbalance_max_bus"),
     }
 
 
@@ -129,6 +132,10 @@ def _ac_warnings(scenario: Scenario, intervals: pd.DataFrame, grid: dict[str, An
         if cause.startswith("Prices"):
             warnings[-1] += ' Prices with `grid_model = "ac"` keep the limits in AC.'
     check = grid["cross_check"]
+    if check and not check["intervals"] and not check["not_converged"]:
+        warnings.append(
+            f'{check["program"]} is not installed, so it did not check our AC flow: pip install ".[opendss]"'
+        )
     if check and check["not_converged"]:
         warnings.append(
             f"{check['program']} did not converge in {check['not_converged']:,} of the intervals it checked."

@@ -13,8 +13,7 @@ from feeders.arrays import Bools, Floats, Ints
 from netdnem.clearing.curves import STEP, Curves, tilted
 from netdnem.clearing.problem import AC_UNSETTLED, LIMIT_UNMET, Envelopes, Limits, Problem, Solution
 from netdnem.clearing.solver import clear
-from netdnem.running.grid import FIRST_BUS, Loads, RadialGrid
-from netdnem.running.linearisation import PriceParts, RadialPoint
+from netdnem.running.grid import FIRST_BUS, Grid, Loads, OperatingPoint, PriceParts
 from netdnem.running.pricing import PRICE_TOLERANCE, Cleared, on_feeder
 
 MAX_ROUNDS = 80
@@ -28,14 +27,14 @@ class _Correction(NamedTuple):
 
     lower: Floats
     upper: Floats
-    tilt: Floats  # by bus
+    tilt: Floats  # by the solver's bus
     damping: Floats  # price per kW by which a step leans towards its last answer
     around_kw: Floats  # that answer, by piece
     loss_kw: Floats  # that members cause
     hopeless: Bools
 
 
-def clear_in_ac(bare: Problem, grid: RadialGrid, given: Loads, background: Loads) -> Cleared:
+def clear_in_ac(bare: Problem, grid: Grid, given: Loads, background: Loads) -> Cleared:
     """``bare`` is the problem without its feeder. ``background`` is ``given`` without the members' reactive power."""
     search = _Search(bare, grid, given, background)
     moving = np.arange(len(bare.buy))
@@ -48,15 +47,15 @@ def clear_in_ac(bare: Problem, grid: RadialGrid, given: Loads, background: Loads
 
 
 class _Search:
-    def __init__(self, bare: Problem, grid: RadialGrid, given: Loads, background: Loads) -> None:
-        intervals, buses = len(bare.buy), len(grid.buses)
+    def __init__(self, bare: Problem, grid: Grid, given: Loads, background: Loads) -> None:
+        intervals, buses = len(bare.buy), len(grid.network.parent) - FIRST_BUS
         self.problem, hopeless = on_feeder(bare, grid, given)
         self.grid, self.given = grid, given.for_each(intervals)
         self.meter, self.envelope = len(grid.network.parent), len(grid.network.parent) + FIRST_BUS
         self.bus_of_piece = grid.node_of_owner[bare.curves.owner] - FIRST_BUS
         self.reach = grid.reach()
         self.solution = clear(self.problem)
-        self.solvable_kw = np.zeros((intervals, buses))  # the last consumption at which the AC flow had a solution
+        self.solvable_kw = np.zeros((intervals, len(grid.columns)))  # the last at which the AC flow had a solution
         self.loss_without_kw = np.nan_to_num(grid.point(background, self.solvable_kw[:1]).loss_kw)
         lower, upper = (np.repeat(side, intervals // len(side), axis=0) for side in self.problem.limits)
         zeros = np.zeros(intervals)
@@ -83,7 +82,7 @@ class _Search:
         community_price = solution.price[:, FIRST_BUS]
         tilt = (
             community_price[:, np.newaxis]
-            + point.added_price(community_price, solution.dual)
+            + self.grid.at_solver_buses(point.added_price(community_price, solution.dual))
             - solution.price[:, FIRST_BUS:]
         )
 
@@ -113,7 +112,7 @@ class _Search:
         _set_rows(self.used, at[~finished], _rows(fresh, np.flatnonzero(~finished)))
         return self._tied_to(at[~finished])
 
-    def _operating_point(self, at: Ints, kw: Floats) -> tuple[RadialPoint, Bools]:
+    def _operating_point(self, at: Ints, kw: Floats) -> tuple[OperatingPoint, Bools]:
         """The AC solution, and whether it is at ``kw``. Where there is none, it is nearer to the last that had one."""
         given, bus_kw = _rows(self.given, at), self.grid.by_bus_of(self.bus_of_piece, kw)
         point = self.grid.point(given, bus_kw)
@@ -178,12 +177,14 @@ class _Search:
         community_price = solution.price[:, FIRST_BUS].copy()
         parts = PriceParts(*np.nan_to_num(point.price_parts(community_price, solution.dual)))
         answered = solution.price[:, FIRST_BUS:] + used.tilt - community_price[:, np.newaxis]
-        parts.loss[~self.settled] = (answered - parts.voltage - parts.congestion)[~self.settled]
-        solution.price[:, FIRST_BUS:] = community_price[:, np.newaxis] + sum(parts)
+        exact = self.grid.at_solver_buses(parts.loss + parts.voltage + parts.congestion)
+        rest = np.where(self.settled[:, np.newaxis], 0, answered - exact)
+        parts.loss[:] += self.grid.onto_buses(rest)
+        solution.price[:, FIRST_BUS:] = community_price[:, np.newaxis] + exact + rest
         solution.status[:] |= AC_UNSETTLED * ~self.settled | LIMIT_UNMET * used.hopeless
         for threshold_kw in (solution.net_at_buy_kw, solution.net_at_sell_kw):
             threshold_kw += used.loss_kw
-        return Cleared(self.problem, solution, parts, np.resize(self.loss_without_kw, len(community_price)))
+        return Cleared(self.problem, solution, self.grid, parts, np.resize(self.loss_without_kw, len(community_price)))
 
 
 def _pick(table: np.ndarray, at: Ints) -> np.ndarray:

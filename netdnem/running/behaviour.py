@@ -33,7 +33,7 @@ def best_use(problem: Problem, demand: Demand, planned_kw: Floats, readings_kw: 
         meter_of_owner=np.arange(connections),
         envelopes=Envelopes(np.nan_to_num(readings_kw, nan=-np.inf), np.nan_to_num(readings_kw, nan=np.inf)),
         network=single_bus(),
-        limits=unlimited(2),
+        limits=unlimited(single_bus()),
         storage=NO_STORAGE,
         netted=1,
     )

@@ -12,7 +12,7 @@ from netdnem.mechanisms import PASSIVE, STANDALONE, Mechanism
 from netdnem.running.ac_pricing import clear_in_ac
 from netdnem.running.behaviour import best_use, partly_responding
 from netdnem.running.demand import Demand, demand_in, own_curves
-from netdnem.running.grid import Flows, Loads, RadialGrid
+from netdnem.running.grid import Flows, Grid, Loads
 from netdnem.running.pricing import Cleared, Prices, announce, bus_of_owner, pose, solve
 from netdnem.scenario import Setup
 from netdnem.settlement import find_rule
@@ -53,7 +53,7 @@ class Block(NamedTuple):
     charge: Charge
 
 
-def solve_block(setup: Setup, grid: RadialGrid | None, rows: slice, charge: Charge) -> Block:
+def solve_block(setup: Setup, grid: Grid | None, rows: slice, charge: Charge) -> Block:
     mechanism, roster, netted = setup.mechanism, setup.roster, setup.netted_in(rows)
     own = own_curves(setup, rows)
     alone = demand_in(setup, rows, alone=True, own=own)
@@ -84,7 +84,7 @@ def solve_block(setup: Setup, grid: RadialGrid | None, rows: slice, charge: Char
     if mechanism.own_meters:
         announced_cost = nem_cost(netted_kw, rates)
     else:
-        announced_cost = _by_member(setup, by_owner.net_kw * prices.by_bus[:, bus_of_owner(cleared)])
+        announced_cost = _by_member(setup, by_owner.net_kw * prices.by_solver_bus[:, bus_of_owner(cleared)])
     ledger = Ledger(
         net_kw=netted_kw,
         announced_cost=period_means(announced_cost, netted),
@@ -157,7 +157,7 @@ def _passive_kw(setup: Setup, rows: slice, alone: Demand) -> Floats:
     return solve(pose(setup, PASSIVE, alone, rows)).solution.kw
 
 
-def given_loads(setup: Setup, grid: RadialGrid, rows: slice, alone: Demand | None = None) -> Loads:
+def given_loads(setup: Setup, grid: Grid, rows: slice, alone: Demand | None = None) -> Loads:
     """Reactive power is given, so a power factor applies to what the member would consume at the buy rate."""
     q_kvar = setup.roster.q_kvar.block(rows)
     if setup.roster.kvar_per_kw.any():

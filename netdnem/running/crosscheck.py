@@ -6,7 +6,7 @@ import numpy as np
 
 from feeders.arrays import Floats
 from feeders.errors import InputError
-from netdnem.running.grid import Flows, Loads, RadialGrid
+from netdnem.running.grid import Flows, Grid, Loads
 
 Choice = Literal["stressed", "all", "none"]
 
@@ -14,7 +14,7 @@ Choice = Literal["stressed", "all", "none"]
 class CrossCheck:
     """``stressed`` takes the intervals of lowest voltage, highest voltage, highest loading and highest losses."""
 
-    def __init__(self, grid: RadialGrid | None, choice: Choice) -> None:
+    def __init__(self, grid: Grid | None, choice: Choice) -> None:
         if choice not in ("stressed", "all", "none"):
             raise InputError(f"`cross_check` is 'stressed', 'all' or 'none', not {choice!r}.")
         self.grid, self.choice = grid, choice
@@ -42,12 +42,12 @@ class CrossCheck:
             distinct = {t: state for _, t, state in self.records.values()}
             *loads, vm_pu = (np.array(part) for part in zip(*distinct.values(), strict=True))
             self._compare(Loads(*loads), vm_pu)
-        if not self.differences_pu:
+        if not self.grid or not self.differences_pu:
             return None
         differences_pu = np.concatenate(self.differences_pu)
         solved = differences_pu[~np.isnan(differences_pu)]
         return {
-            "program": "pandapower",
+            "program": self.grid.checked_by,
             "intervals": len(solved),
             "not_converged": len(differences_pu) - len(solved),
             "max_difference_pu": float(solved.max()) if len(solved) else None,
@@ -55,4 +55,5 @@ class CrossCheck:
 
     def _compare(self, loads: Loads, vm_pu: Floats) -> None:
         if self.grid and len(vm_pu):
-            self.differences_pu.append(np.abs(self.grid.independent_vm_pu(loads) - vm_pu).max(axis=1))
+            theirs_pu = self.grid.independent_vm_pu(loads)
+            self.differences_pu.append(np.empty(0) if theirs_pu is None else np.abs(theirs_pu - vm_pu).max(axis=1))

@@ -7,7 +7,7 @@ from netdnem.clearing.foresight import best_schedule_kw
 from netdnem.clearing.problem import Problem
 from netdnem.running.block import given_loads
 from netdnem.running.demand import demand_in
-from netdnem.running.grid import RadialGrid
+from netdnem.running.grid import Grid
 from netdnem.running.pricing import on_feeder, pose
 from netdnem.scenario import Setup
 
@@ -15,7 +15,7 @@ MAX_VARIABLES = 5_000_000
 SLOW_VARIABLES = 100_000
 
 
-def with_schedule(setup: Setup, grid: RadialGrid | None, blocks: list[slice]) -> Setup:
+def with_schedule(setup: Setup, grid: Grid | None, blocks: list[slice]) -> Setup:
     if setup.mechanism.own_meters:
         raise InputError(f"`battery_policy` foresight needs a community price, which {setup.mechanism.name} has not.")
     problems: list[Problem] = []
@@ -25,7 +25,8 @@ def with_schedule(setup: Setup, grid: RadialGrid | None, blocks: list[slice]) ->
         if grid and setup.mechanism.sees_feeder:
             problem = on_feeder(problem, grid, given_loads(setup, grid, rows))[0]
         problems.append(problem)
-        variables += len(problem.buy) * (len(problem.curves.owner) + 4 * len(problem.network.parent))
+        variables += len(problem.buy) * (len(problem.curves.owner) + 2 * problem.network.row_count())
+        variables += len(problem.buy) * (coupling.chain.size if (coupling := problem.network.coupling) else 0)
         if variables > MAX_VARIABLES:
             raise InputError(f"Foresight here needs over {MAX_VARIABLES:,} variables. Choose a shorter span in [time].")
     if variables > SLOW_VARIABLES:

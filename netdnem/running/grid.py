@@ -1,25 +1,23 @@
-"""The feeder as the solver and the AC check see it."""
+"""The feeder as the solver and the AC check see it, whether balanced or not."""
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from feeders.arrays import Bools, Floats, Ints
-from feeders.lindistflow import linear_flow, rating_kva, referred_resistance, voltage_scale
-from feeders.powerflow import ac_flow
-from feeders.tree import along_paths
-from netdnem.clearing.problem import Limits, Network, unlimited
-from netdnem.running.linearisation import RadialPoint
+from netdnem.clearing.problem import Limits, Network, Solution, unlimited
 from netdnem.site import Site
 
-FIRST_BUS = 1  # the solver's node 0 is the meter, so bus k is node k + 1
+FIRST_BUS = 1  # the solver's node 0 is the meter, so its bus k is node k + 1
 VIOLATION_PU = 1e-6  # smaller excursions are rounding
 VIOLATION_PERCENT = 1e-4
 
 
 class Loads(NamedTuple):
-    """Consumption by bus, and the slack's voltage: a row an interval, or one for all."""
+    """Consumption by `Grid.columns`, and the slack's voltage: a row an interval, or one for all."""
 
     p_kw: Floats
     q_kvar: Floats
@@ -44,6 +42,7 @@ class Flows(NamedTuple):
     loading_percent: Floats  # by rated branch
     loss_kw: Floats
     converged: Bools
+    unbalance_percent: Floats | None = None  # by `Grid.three_phase_buses`
 
 
 class AcState(NamedTuple):
@@ -56,85 +55,131 @@ class AcState(NamedTuple):
     converged: Bools
 
 
-class RadialGrid:
-    """A balanced feeder with the members on it."""
+class PriceParts(NamedTuple):
+    """What is added to the community price: intervals × buses."""
+
+    loss: Floats
+    voltage: Floats
+    congestion: Floats
+
+
+class OperatingPoint(ABC):
+    """The AC solution with members' consumption on top of the given loads, as corrections to the linear rows."""
+
+    loss_kw: Floats
+    converged: Bools
+
+    @abstractmethod
+    def limits(self) -> tuple[Limits, Bools]:
+        """Bounds that leave each row the room that its limit has in AC; and where members can make none."""
+
+    @abstractmethod
+    def price_parts(self, community_price: Floats, dual: Floats) -> PriceParts: ...
+
+    @abstractmethod
+    def added_price(self, community_price: Floats, dual: Floats) -> Floats:
+        """The sum of `price_parts`, at a third of the work."""
+
+
+class Grid(ABC):
+    """On a balanced feeder, its buses are also the solver's buses and the columns of `Loads`."""
+
+    buses: pd.Index  # where voltages and prices are given
+    columns: pd.Index  # of `Loads`, which start with those
+    rated_branches: np.ndarray
+    rating_kva: Floats  # of those
+    network: Network
+    voltage_rows: slice  # the solver's, by bus
+    voltage_scale: Floats | float  # the fall in squared voltage for each unit of those rows
+    rating_rows: Ints
+    judged: Ints | slice  # the buses among which the lowest and highest voltage are reported
+    connectable: Bools  # the columns at which a study may add something
+    usual_sites: Bools  # and those at which it does unless told otherwise
+    three_phase_buses: pd.Index | None = None
+    checked_by: str  # the independent program
 
     def __init__(self, site: Site) -> None:
-        self.site, self.feeder = site, site.feeder
-        self.buses = self.feeder.buses.index
-        self.scale = voltage_scale(self.feeder)
-        self.rating_kva = rating_kva(self.feeder)
-        self.rated = np.flatnonzero(np.isfinite(self.rating_kva))
-        self.branch_into = np.array(["", *self.feeder.branches.index], dtype=object)
-        self.rated_branches = self.branch_into[self.rated]
-        parent, resistance = self.feeder.tree.parent, referred_resistance(self.feeder)
-        self.network = Network(np.concatenate([[-1], parent + FIRST_BUS]), np.concatenate([[0.0], resistance]))
+        self.site, self.feeder, self.columns = site, site.feeder, site.columns
         self.node_of_owner = site.bus_of_connection + FIRST_BUS
-        self.rating_rows = len(self.network.parent) + FIRST_BUS + self.rated
+
+    @abstractmethod
+    def placement(self, bus: Ints) -> sparse.csc_matrix:
+        """`columns` × these of the solver's buses: where a kW at each is drawn."""
+
+    @abstractmethod
+    def limits(self, given: Loads) -> tuple[Limits, Bools]:
+        """Bounds on what members add to each row (Alahmed et al., equation 7), and the intervals beyond their reach."""
+
+    @abstractmethod
+    def linear_parts(self, solution: Solution) -> PriceParts: ...
+
+    @abstractmethod
+    def point(self, given: Loads, bus_kw: Floats) -> OperatingPoint: ...
+
+    @abstractmethod
+    def flows(self, given: Loads, connection_kw: Floats) -> Flows: ...
+
+    @abstractmethod
+    def ac(self, loads: Loads) -> AcState: ...
+
+    @abstractmethod
+    def independent_vm_pu(self, loads: Loads) -> Floats | None:
+        """None if the program is not installed."""
+
+    @abstractmethod
+    def background_generation_kw(self, rows: slice) -> Floats: ...
+
+    def at_solver_buses(self, by_bus: Floats) -> Floats:
+        return by_bus
+
+    def onto_buses(self, by_solver_bus: Floats) -> Floats:
+        return by_solver_bus
+
+    def sites_of(self, consumes: Bools) -> Ints:
+        """The columns at which generation would join the consumption in these."""
+        return np.flatnonzero(consumes)
+
+    def reach(self) -> Floats:
+        """By how much of each row a kW is told."""
+        return self.network.reach()
 
     def by_bus(self, table: Floats, connection: Ints | slice = slice(None)) -> Floats:
         """Add up the columns of a table, each where its connection is. By default there is a column for each."""
         return self.by_bus_of(self.site.bus_of_connection[connection], table)
 
     def by_bus_of(self, bus: Ints, table: Floats) -> Floats:
-        placement = sparse.csc_matrix((np.ones(len(bus)), bus, np.arange(len(bus) + 1)), (len(self.buses), len(bus)))
-        return np.ascontiguousarray((placement @ table.T).T)
-
-    def reach(self) -> Floats:
-        """Each row's effect on itself, by which its value becomes kW."""
-        return np.concatenate([along_paths(np.add, *self.network), np.ones(len(self.network.parent))])
+        return np.ascontiguousarray((self.placement(bus) @ table.T).T)
 
     def voltage_duals(self, dual: Floats) -> Floats:
-        return dual[:, FIRST_BUS : len(self.network.parent)] / self.scale
-
-    def point(self, given: Loads, bus_kw: Floats) -> RadialPoint:
-        return RadialPoint(self, given, bus_kw)
+        return dual[:, self.voltage_rows] / self.voltage_scale
 
     def background(self, rows: slice) -> Loads:
         v_slack_pu = self.site.v_slack_pu if len(self.site.v_slack_pu) == 1 else self.site.v_slack_pu[rows]
         return Loads(self.site.background_kw.block(rows), self.site.background_kvar.block(rows), v_slack_pu)
-
-    def background_generation_kw(self, rows: slice) -> Floats:
-        """Where the background is a series of net consumption, only its exports are known to be generation."""
-        profile = self.site.background_kw
-        generation_kw = np.maximum(-profile.block(rows), 0)
-        steady = np.delete(np.arange(len(self.buses)), profile.positions)
-        generation_kw[:, steady] = self.feeder.buses["generation_kw"].to_numpy()[steady]
-        return generation_kw
 
     def given_loads(self, q_kvar: Floats, rows: slice) -> Loads:
         """All that prices do not move: the background, and the members' reactive power."""
         background = self.background(rows)
         return background._replace(q_kvar=background.q_kvar + self.by_bus(q_kvar))
 
-    def limits(self, given: Loads) -> tuple[Limits, Bools]:
-        """Bounds on what members add to each row (Alahmed et al., equation 7), and the intervals beyond their reach.
+    def bounds(
+        self, v_squared: Floats, flow_kw: Floats, flow_kvar: Floats, rating_kva: Floats | None = None
+    ) -> tuple[Limits, Bools]:
+        """From the voltages and rated flows that there would be without the members' active power.
 
-        With reactive power given, a rating is the box ``|P| ≤ sqrt(S² − Q²)``.
+        With reactive power given, a rating is the box ``|P| ≤ sqrt(S² − Q²)``. Also returns where that is empty.
         """
-        base = linear_flow(self.feeder, *given.for_each(1))
-        limits = unlimited(len(self.network.parent), len(base.p_kw))
-        spare = self.rating_kva[self.rated] ** 2 - base.q_kvar[:, self.rated] ** 2
-        self.bound_rows(limits, base.v_squared, base.p_kw[:, self.rated], np.sqrt(np.maximum(spare, 0)))
+        limits, site, drops = unlimited(self.network, len(v_squared)), self.site, self.voltage_rows
+        limits.upper[:, drops] = (v_squared - np.copysign(site.v_min_pu**2, site.v_min_pu)) / self.voltage_scale
+        limits.lower[:, drops] = (v_squared - site.v_max_pu**2) / self.voltage_scale
+        spare = (site.rating_share * (self.rating_kva if rating_kva is None else rating_kva)) ** 2 - flow_kvar**2
+        most_kw = np.sqrt(np.maximum(spare, 0))
+        limits.upper[:, self.rating_rows], limits.lower[:, self.rating_rows] = most_kw - flow_kw, -most_kw - flow_kw
         return limits, spare.min(axis=1, initial=0) < 0
 
-    def bound_rows(self, limits: Limits, v_squared: Floats, flow_kw: Floats, most_kw: Floats) -> None:
-        """From the voltages and rated flows that there would be without the members' active power."""
-        drops = slice(FIRST_BUS, len(self.network.parent))
-        limits.upper[:, drops] = (v_squared - np.copysign(self.site.v_min_pu**2, self.site.v_min_pu)) / self.scale
-        limits.lower[:, drops] = (v_squared - self.site.v_max_pu**2) / self.scale
-        limits.upper[:, self.rating_rows], limits.lower[:, self.rating_rows] = most_kw - flow_kw, -most_kw - flow_kw
-
-    def flows(self, given: Loads, connection_kw: Floats) -> Flows:
-        loads = given.plus(self.by_bus(connection_kw))
-        exact = self.ac(loads)
-        with np.errstate(invalid="ignore"):  # far past collapse, the linear model's squared voltage is negative
-            vm_linear_pu = np.sqrt(linear_flow(self.feeder, *loads).v_squared)
-        return Flows(loads, exact.vm_pu, vm_linear_pu, exact.loading_percent, exact.loss_kw, exact.converged)
-
-    def ac(self, loads: Loads) -> AcState:
-        flow = ac_flow(self.feeder, *loads)
-        return AcState(flow.vm_pu, flow.loading_percent[:, self.rated], flow.loss_kw, flow.slack_kw, flow.converged)
+    def current_weight(self, dual: Floats, active: Floats) -> Floats:
+        """The price of each rated branch's squared current: on its limit, the active part changes by d|I|² / 2I."""
+        return np.abs(dual[:, self.rating_rows]) / (2 * np.fmax(np.abs(active), 0.05 * self.rating_kva))
 
     def outside_band_pu(self, vm_pu: Floats) -> Floats:
         """How far the worst bus lies outside its band in each interval; negative inside."""
@@ -142,20 +187,15 @@ class RadialGrid:
 
     def limit_names(self) -> tuple[np.ndarray, np.ndarray]:
         """What each of the solver's rows stands for when its dual is positive, and when it is negative."""
-        ratings = [f"rating {name}" for name in self.branch_into[1:]]
-        return (
-            np.array(["", *(f"v_min {bus}" for bus in self.buses), "", "import limit", *ratings], dtype=object),
-            np.array(["", *(f"v_max {bus}" for bus in self.buses), "", "export limit", *ratings], dtype=object),
-        )
-
-    def independent_vm_pu(self, loads: Loads) -> Floats:
-        from feeders.crosscheck import pandapower_vm_pu  # pandapower takes seconds to import
-
-        return pandapower_vm_pu(self.feeder, *loads)
-
-
-Grid = RadialGrid
+        names = np.full((2, self.network.row_count()), "", dtype=object)
+        names[:, self.voltage_rows] = [[f"{side} {bus}" for bus in self.buses] for side in ("v_min", "v_max")]
+        names[:, self.rating_rows] = np.array([f"rating {name}" for name in self.rated_branches], dtype=object)
+        names[:, len(self.network.parent) + FIRST_BUS] = "import limit", "export limit"
+        return names[0], names[1]
 
 
 def grid_of(site: Site) -> Grid:
-    return RadialGrid(site)
+    from netdnem.running.phase_grid import PhaseGrid
+    from netdnem.running.radial_grid import RadialGrid
+
+    return RadialGrid(site) if site.phases is None else PhaseGrid(site)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from feeders.arrays import Floats, Ints
-from netdnem.clearing.accounts import limit_prices
 from netdnem.clearing.curves import LOAD, STORAGE, Curves
 from netdnem.clearing.problem import (
     LIMIT_UNMET,
@@ -19,17 +18,17 @@ from netdnem.clearing.problem import (
 from netdnem.clearing.solver import clear
 from netdnem.mechanisms import Mechanism, Signal
 from netdnem.running.demand import Demand, without
-from netdnem.running.grid import FIRST_BUS, Loads, RadialGrid
-from netdnem.running.linearisation import PriceParts
+from netdnem.running.grid import FIRST_BUS, Grid, Loads, PriceParts
 from netdnem.scenario import Setup
 
 PRICE_TOLERANCE = 1e-6  # of the price scale: how closely prices follow the AC equations
 
 
 class Prices(NamedTuple):
-    """As announced. The tables have a column for each of the solver's buses: a single one if it saw no feeder."""
+    """As announced. Tables by bus have a single column if the solver saw no feeder."""
 
     community: Floats
+    by_solver_bus: Floats
     by_bus: Floats
     parts: PriceParts
 
@@ -37,6 +36,7 @@ class Prices(NamedTuple):
 class Cleared(NamedTuple):
     problem: Problem
     solution: Solution
+    grid: Grid | None = None  # if the solver saw one
     ac_parts: PriceParts | None = None
     loss_without_members_kw: Floats | None = None  # where the meter reads losses
 
@@ -44,10 +44,10 @@ class Cleared(NamedTuple):
 def pose(setup: Setup, mechanism: Mechanism, demand: Demand, rows: slice, stored_kwh: Floats | None = None) -> Problem:
     """The problem without a feeder."""
     rates, is_passive = setup.rates.block(rows), mechanism.signal is Signal.BUY_RATE
-    limits = unlimited(2)
+    limits = unlimited(single_bus())
     if mechanism.sees_meter_envelope:
         import_kw, export_kw = (limit if len(limit) == 1 else limit[rows] for limit in setup.meter_limits_kw)
-        limits = unlimited(2, max(len(import_kw), len(export_kw)))
+        limits = unlimited(single_bus(), max(len(import_kw), len(export_kw)))
         limits.upper[:, 2 + FIRST_BUS], limits.lower[:, 2 + FIRST_BUS] = import_kw, -export_kw
     return Problem(
         curves=_loads_only(demand.curves) if is_passive else demand.curves,
@@ -72,7 +72,7 @@ def _loads_only(curves: Curves) -> Curves:
     return curves._replace(min_kw=min_kw, max_kw=np.where(curves.role == LOAD, curves.max_kw, min_kw))
 
 
-def on_feeder(problem: Problem, grid: RadialGrid, given: Loads) -> tuple[Problem, np.ndarray]:
+def on_feeder(problem: Problem, grid: Grid, given: Loads) -> tuple[Problem, np.ndarray]:
     """The problem with the linear model's limits, and the intervals in which reactive power alone breaks a rating."""
     limits, hopeless = grid.limits(given)
     if len(problem.limits.lower) > len(limits.lower):
@@ -83,35 +83,45 @@ def on_feeder(problem: Problem, grid: RadialGrid, given: Loads) -> tuple[Problem
     return problem._replace(network=grid.network, node_of_owner=grid.node_of_owner, limits=limits), hopeless
 
 
-def solve(problem: Problem, grid: RadialGrid | None = None, given: Loads | None = None) -> Cleared:
+def solve(problem: Problem, grid: Grid | None = None, given: Loads | None = None) -> Cleared:
     """Clear the problem, within the feeder's limits if one is given."""
     if grid is None or given is None:
         return Cleared(problem, clear(problem))
     problem, hopeless = on_feeder(problem, grid, given)
     solution = clear(problem)
     solution.status[:] |= LIMIT_UNMET * hopeless
-    return Cleared(problem, solution)
+    return Cleared(problem, solution, grid)
 
 
 def announce(cleared: Cleared) -> Prices:
     """Prices within the cap, and exactly 0 where they rest on PV's step. Their parts follow suit."""
-    problem, solution = cleared.problem, cleared.solution
+    problem, solution, grid = cleared.problem, cleared.solution, cleared.grid
+    no_parts = PriceParts(*np.zeros((3, 1, 1)))
     if len(problem.meter_of_owner):
-        return Prices(problem.buy, problem.buy[:, np.newaxis], PriceParts(*np.zeros((3, 1, 1))))
-    raw = solution.price[:, FIRST_BUS:]
-    parts = cleared.ac_parts or PriceParts(
-        np.zeros((len(raw), 1)), *(part[:, FIRST_BUS:] for part in limit_prices(problem.network, solution))
-    )
-    by_bus = np.clip(raw, -problem.price_cap, problem.price_cap)
-    by_bus[np.abs(by_bus) < (PRICE_TOLERANCE if cleared.ac_parts else 3 * STEP_WIDTH) * problem.price_scale] = 0.0
-    moved = np.flatnonzero((by_bus != raw).any(axis=1))
-    added, raw_added = by_bus[moved] - by_bus[moved, :1], raw[moved] - raw[moved, :1]
+        return Prices(problem.buy, problem.buy[:, np.newaxis], problem.buy[:, np.newaxis], no_parts)
+
+    def rounded(raw: Floats) -> Floats:
+        prices = np.clip(raw, -problem.price_cap, problem.price_cap)
+        prices[np.abs(prices) < (PRICE_TOLERANCE if cleared.ac_parts else 3 * STEP_WIDTH) * problem.price_scale] = 0.0
+        return prices
+
+    raw, raw_community = solution.price[:, FIRST_BUS:], solution.price[:, FIRST_BUS, np.newaxis]
+    by_solver_bus = by_bus = rounded(raw)
+    community = by_solver_bus[:, :1]
+    if grid is None:
+        return Prices(community[:, 0].copy(), by_solver_bus, by_bus, no_parts)
+    parts = cleared.ac_parts or grid.linear_parts(solution)
+    if problem.network.coupling is not None:
+        raw = raw_community + parts.loss + parts.voltage + parts.congestion
+        by_bus = rounded(raw)
+    moved = np.flatnonzero((by_bus != raw).any(axis=1) | (community != raw_community)[:, 0])
+    added, raw_added = by_bus[moved] - community[moved], raw[moved] - raw_community[moved]
     share = np.divide(added, raw_added, out=np.ones_like(added), where=raw_added != 0)
     for part in parts if cleared.ac_parts else parts[1:]:
         part[moved] *= share
-    return Prices(by_bus[:, 0].copy(), by_bus, parts)
+    return Prices(community[:, 0].copy(), by_solver_bus, by_bus, parts)
 
 
 def bus_of_owner(cleared: Cleared) -> Ints:
-    """Each owner's column in `Prices`."""
+    """Each owner's column in `Prices.by_solver_bus`."""
     return cleared.problem.node_of_owner - FIRST_BUS

@@ -61,7 +61,7 @@ def run(
         Save to this folder, as `Result.save` would, while the run goes on. Memory then does not grow with the horizon,
         and the result reads each table from there when it is first used.
     cross_check
-        Which intervals pandapower solves again: the most ``stressed``, ``all`` or ``none``.
+        Which intervals pandapower or OpenDSS solves again: the most ``stressed``, ``all`` or ``none``.
     threads
         How many blocks of intervals are solved at once. By default, one for each core, up to 8. Results are the same.
     progress
@@ -136,7 +136,7 @@ def scheduled(setup: Setup, grid: Grid | None) -> Setup:
 
 def blocks_of(setup: Setup, grid: Grid | None) -> list[slice]:
     """Runs of intervals that hold whole netting periods, all of one length."""
-    width = len(setup.roster.names) * (1 + len(setup.shares)) + (len(grid.buses) if grid else 1)
+    width = len(setup.roster.names) * (1 + len(setup.shares)) + (len(grid.columns) if grid else 1)
     width += sum(len(part.owner) for part in setup.steady_curves) // 2 + 500 * len(setup.roster.respondents)
     wanted, edges = (
         max(CELLS_PER_BLOCK // width // 32, 1) * 32,

@@ -70,6 +70,10 @@ class Statements:
             table["gain"] = table["surplus"] - table["standalone_surplus"]
             if self.sampled:
                 table["standard_error"] = np.sqrt(table.pop("variance"))
-        if self.setup.site:
+        if (site := self.setup.site) and site.phases:
+            places = site.phases.places()[site.bus_of_connection[: len(members)]]
+            bills.insert(0, "bus", places[:, 0])
+            bills.insert(1, "phase", places[:, 1])
+        elif site:
             bills.insert(0, "bus", self.setup.roster.bus)
         return {"bills": bills, "statements": statements}

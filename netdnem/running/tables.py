@@ -9,7 +9,7 @@ from feeders.arrays import Floats
 from netdnem.clearing.netting import period_means
 from netdnem.clearing.problem import AC_UNSETTLED, CONGESTED, ENVELOPE_UNMET, GENERAL_SOLVER, LIMIT_UNMET, UNSOLVED
 from netdnem.running.block import Block
-from netdnem.running.grid import VIOLATION_PERCENT, VIOLATION_PU, Flows, RadialGrid
+from netdnem.running.grid import VIOLATION_PERCENT, VIOLATION_PU, Flows, Grid
 from netdnem.running.zones import price_zones, zones
 from netdnem.scenario import Setup
 
@@ -22,7 +22,7 @@ class Columns(NamedTuple):
 
 
 class Tabulator:
-    def __init__(self, setup: Setup, grid: RadialGrid | None) -> None:
+    def __init__(self, setup: Setup, grid: Grid | None) -> None:
         self.setup, self.grid = setup, grid
         self.members = setup.roster.names.rename("member")
         self.buses = grid.buses if grid else pd.Index(["community"], name="bus")
@@ -43,6 +43,8 @@ class Tabulator:
         if self.grid and block.flows:
             branches = pd.Index(self.grid.rated_branches, name="branch")
             tables["loading_percent"] = Columns(branches, block.flows.loading_percent)
+            if block.flows.unbalance_percent is not None:
+                tables["unbalance_percent"] = Columns(self.grid.three_phase_buses, block.flows.unbalance_percent)
             intervals |= _grid_columns(self.grid, block.flows)
         return tables, intervals | self._status_columns(block, intervals)
 
@@ -164,22 +166,25 @@ class Tabulator:
 _ENVELOPE_NAMES = np.array(["", "", "", "import limit"], object), np.array(["", "", "", "export limit"], object)
 
 
-def _grid_columns(grid: RadialGrid, flows: Flows) -> dict[str, np.ndarray]:
+def _grid_columns(grid: Grid, flows: Flows) -> dict[str, np.ndarray]:
     def worst(values: Floats, place: np.ndarray, names: np.ndarray) -> tuple[Floats, np.ndarray]:
         return values[np.arange(len(place)), place], np.where(flows.converged, names[place], "")
 
-    buses, vm_pu = grid.buses.to_numpy(), flows.vm_pu
+    buses, vm_pu = grid.buses.to_numpy()[grid.judged], flows.vm_pu[:, grid.judged]
     columns = {"loss_kw": flows.loss_kw}
     columns["vm_min_pu"], columns["vm_min_bus"] = worst(vm_pu, vm_pu.argmin(axis=1), buses)
     columns["vm_max_pu"], columns["vm_max_bus"] = worst(vm_pu, vm_pu.argmax(axis=1), buses)
     loading, branch = np.full(len(vm_pu), np.nan), np.full(len(vm_pu), "", dtype=object)
-    if len(grid.rated):
+    if len(grid.rated_branches):
         loading, branch = worst(flows.loading_percent, flows.loading_percent.argmax(axis=1), grid.rated_branches)
-    outside_pu = grid.outside_band_pu(vm_pu)
+    if (unbalance := flows.unbalance_percent) is not None and unbalance.size:
+        worst_unbalance = worst(unbalance, unbalance.argmax(axis=1), np.asarray(grid.three_phase_buses))
+        columns["unbalance_max_percent"], columns["unbalance_max_bus"] = worst_unbalance
+    outside_pu = grid.outside_band_pu(flows.vm_pu)
     return columns | {
         "loading_max_percent": loading,
         "loading_max_branch": branch,
-        "linear_error_pu": np.abs(flows.vm_linear_pu - vm_pu).max(axis=1),
+        "linear_error_pu": np.abs(flows.vm_linear_pu[:, grid.judged] - vm_pu).max(axis=1),
         "outside_band_pu": np.maximum(outside_pu, 0),
         "ac_violation": (outside_pu > VIOLATION_PU) | (loading > 100 + VIOLATION_PERCENT) | ~flows.converged,
     }

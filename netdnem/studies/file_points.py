@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
@@ -14,6 +15,7 @@ import pandas as pd
 from pydantic import BaseModel
 
 from feeders.errors import InputError, raise_if_any
+from feeders.formats import opendss, opendss_script
 from netdnem.inputs.options import SeriesFile, TableFile
 from netdnem.inputs.scaling import SCALE_KEYS, scaled
 from netdnem.inputs.scenario_file import batteries_of, read_settings, scenario_of
@@ -46,15 +48,23 @@ class FilePoints:
                 self.invalid[number] = error
         # Points that read the same data follow each other, so that it is read once.
         self.tasks = dict(sorted(tasks.items(), key=lambda item: _reading(item[1])))
-        self.stamps = {file: _stamp(file) for file in {f for task in tasks.values() for f in _files_in(task.settings)}}
-        contents = {file: _content_digest(file) if stamp else None for file, stamp in self.stamps.items()}
+        named = {
+            file: _with_those_it_names(file) for file in {f for t in tasks.values() for f in _files_in(t.settings)}
+        }
+        self.stamps = {file: _stamp(file) for files in named.values() for file in files}
+        contents = {
+            file: "".join(_content_digest(one) or "" for one in files) if self.stamps[file] else None
+            for file, files in named.items()
+        }
         self.digests = {number: _digest(task, contents) for number, task in tasks.items()}
 
     def builder(self, *, remote: bool) -> Callable[[_Task], Scenario]:
         """For a cluster it carries the files, which its workers may not see."""
         if not remote:
             return _Builder(self.stamps, None)
-        contents = {file: file.read_bytes() for file, stamp in self.stamps.items() if stamp}
+        # Each keeps its name and its place among the others, by which an OpenDSS master finds them.
+        files = (file for file, stamp in self.stamps.items() if stamp)
+        contents = {file: (Path(os.path.abspath(file)).parts[1:], file.read_bytes()) for file in files}  # noqa: PTH100
         _check_unchanged(self.stamps)
         return _Builder({}, contents)
 
@@ -62,7 +72,7 @@ class FilePoints:
 class _Builder:
     """Keeps the scenario last read, for the points that differ from it only in what needs no reading."""
 
-    def __init__(self, stamps: dict[Path, Any], contents: dict[Path, bytes] | None) -> None:
+    def __init__(self, stamps: dict[Path, Any], contents: dict[Path, tuple[tuple[str, ...], bytes]] | None) -> None:
         self.stamps, self.contents, self.lock = stamps, contents, threading.Lock()
         self.last: tuple[str, Scenario] | None = None
 
@@ -86,10 +96,10 @@ class _Builder:
             return scenario
         with tempfile.TemporaryDirectory(prefix="netdnem-") as folder:
             copies = {}
-            for number, file in enumerate(self.contents.keys() & set(_files_in(settings))):
-                copies[file] = Path(folder, str(number), file.name)  # messages and readers go by the name
-                copies[file].parent.mkdir()
-                copies[file].write_bytes(self.contents[file])
+            for file, (place, content) in self.contents.items():
+                copies[file] = Path(folder, *place)
+                copies[file].parent.mkdir(parents=True, exist_ok=True)
+                copies[file].write_bytes(content)
             return scenario_of(_moved(settings, copies), list(task.notes))
 
 
@@ -137,6 +147,12 @@ def _files_in(part: Any) -> Iterator[Path]:
     elif isinstance(part, BaseModel | list):
         for child in part if isinstance(part, list) else dict(part).values():
             yield from _files_in(child)
+
+
+def _with_those_it_names(file: Path) -> list[Path]:
+    with suppress(InputError, OSError):  # each point that reads it will say so
+        return opendss.master_of(file).read if opendss_script.is_master(file) else [file]
+    return [file]
 
 
 def _moved(part: Any, places: dict[Path, Path]) -> Any:

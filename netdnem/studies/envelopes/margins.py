@@ -1,13 +1,10 @@
 """A criterion applied to each interval by itself, as prices and envelopes must apply it."""
 
-from copy import copy
-
 import numpy as np
 
 from feeders.arrays import Floats
-from netdnem.clearing.problem import Limits
 from netdnem.running.grid import AcState, Flows, Grid, grid_of
-from netdnem.studies.criteria import Bounds, Criterion, bounds_of
+from netdnem.studies.criteria import Criterion, bounds_of
 
 PU_PER_PERCENT = 0.01  # puts loading on one scale with voltage
 DIVERGED = "no AC solution"
@@ -26,7 +23,13 @@ class Margins:
                 "than the weekly statistics of EN 50160."
             )
         self.bounds, self.limits_rise = bounds, bool(np.isfinite(bounds.rise_pu))
-        self.grid = _priced_within(grid, bounds)
+        share = bounds.loading_percent / 100
+        self.grid = grid_of(grid.site._replace(v_min_pu=bounds.v_min_pu, v_max_pu=bounds.v_max_pu, rating_share=share))
+        if grid.site.phases is not None:
+            self.notes.append(
+                "Limits are confirmed with all members importing and with all exporting. On an unbalanced feeder, "
+                "export on one phase beside import on another can be worse."
+            )
         named = [("v_min", grid.buses), ("v_max", grid.buses), ("rating", grid.rated_branches)]
         named += [("rise", grid.buses)] * self.limits_rise
         self.names = np.array([*(f"{kind} {name}" for kind, names in named for name in names), DIVERGED], dtype=object)
@@ -46,18 +49,3 @@ class Margins:
         excess[~state.converged] = -np.inf
         excess[~state.converged, -1] = 1.0
         return excess
-
-
-def _priced_within(grid: Grid, bounds: Bounds) -> Grid:
-    """A grid whose limits, as the solver sees them, are the criterion's band and loading."""
-    within = grid_of(grid.site._replace(v_min_pu=bounds.v_min_pu, v_max_pu=bounds.v_max_pu))
-    if bounds.loading_percent == 100:
-        return within
-    added_kva_squared = within.rating_kva[within.rated] ** 2 * ((bounds.loading_percent / 100) ** 2 - 1)
-
-    def bound_rows(limits: Limits, v_squared: Floats, flow_kw: Floats, most_kw: Floats) -> None:
-        within.bound_rows(limits, v_squared, flow_kw, np.sqrt(np.maximum(most_kw**2 + added_kva_squared, 0)))
-
-    rerated = copy(within)
-    rerated.bound_rows = bound_rows  # type: ignore[method-assign]
-    return rerated

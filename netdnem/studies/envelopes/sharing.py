@@ -115,7 +115,7 @@ class _Corner:
             meter_of_owner=np.arange(0),
             envelopes=Envelopes(*np.empty((2, 0, connections))),
             network=single_bus(),
-            limits=unlimited(2),
+            limits=unlimited(single_bus()),
             storage=NO_STORAGE,
             buy=free,
             sell=free,

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from feeders.arrays import Floats
+from feeders.arrays import Floats, Ints
 from feeders.errors import listing, raise_if_any, suggestion
 from netdnem.results.result import Tables
 from netdnem.running.run import Progress, blocks_of
@@ -89,7 +89,7 @@ def envelopes(
         shared = {name: share(setup, margins, rows, rule) for name, rule in rules.items()}
         for name, one in shared.items():
             limits_kw[name][rows] = one.limit_kw
-        parts.append(pd.DataFrame(_interval_columns(shared), times[rows]))
+        parts.append(pd.DataFrame(_interval_columns(shared, grid.judged), times[rows]))
         if progress:
             progress(rows.stop, len(times))
 
@@ -132,7 +132,7 @@ def _check(method: Any, max_kw: Any) -> None:
     raise_if_any(faults)
 
 
-def _interval_columns(shared: dict[str, Shared]) -> dict[str, np.ndarray]:
+def _interval_columns(shared: dict[str, Shared], judged: Ints | slice) -> dict[str, np.ndarray]:
     status = np.where(shared["import"].broken | shared["export"].broken, "background-violation", "ok")
     solved = shared["import"].state.converged & shared["export"].state.converged
     columns = {"status": np.where(solved, status, "ac-diverged")}
@@ -141,8 +141,8 @@ def _interval_columns(shared: dict[str, Shared]) -> dict[str, np.ndarray]:
         columns |= {
             f"{name}_total_kw": one.limit_kw.sum(axis=1),
             f"{name}_stopped_by": one.stopped_by,
-            f"{name}_vm_min_pu": one.state.vm_pu.min(axis=1),
-            f"{name}_vm_max_pu": one.state.vm_pu.max(axis=1),
+            f"{name}_vm_min_pu": one.state.vm_pu[:, judged].min(axis=1),
+            f"{name}_vm_max_pu": one.state.vm_pu[:, judged].max(axis=1),
             f"{name}_loading_max_percent": loading.max(axis=1) if loading.size else np.full(len(loading), np.nan),
         }
     return columns

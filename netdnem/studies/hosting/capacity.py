@@ -79,7 +79,8 @@ def hosting_capacity(
     criterion
         By default the scenario's band, or 0.95–1.05 pu, and 100 % loading.
     at
-        The buses to study. By default all but the slack.
+        The buses to study. By default all but the slack and the exempt. On an unbalanced feeder, ``671.a`` is a
+        connection to one phase and ``671`` one to all.
     power_factor
         Of what is added. Positive absorbs reactive power, and negative supplies it.
     profile
@@ -102,9 +103,10 @@ def hosting_capacity(
     check_workers(workers)
     output = output_of(profile, source if isinstance(source, Scenario) else None)
     bases, notes = _base_cases(source, criterion)
-    names, timeline = bases[0].grid.buses.append([base.grid.buses for base in bases[1:]]), bases[0].timeline
-    firsts = np.cumsum([0, *(len(base.grid.buses) for base in bases)])
-    chosen = chosen_buses(at, names, np.concatenate([np.isfinite(base.bounds.v_max_pu) for base in bases]))
+    names, timeline = bases[0].grid.columns.append([base.grid.columns for base in bases[1:]]), bases[0].timeline
+    firsts = np.cumsum([0, *(len(base.grid.columns) for base in bases)])
+    allowed = (np.concatenate([getattr(base.grid, key) for base in bases]) for key in ("usual_sites", "connectable"))
+    chosen = chosen_buses(at, names, *allowed)
     consuming = np.concatenate([base.consuming + first for base, first in zip(bases, firsts, strict=False)])
     eligible = chosen if at is not None or not np.isin(chosen, consuming).any() else np.intersect1d(chosen, consuming)
     if placements and (sites or 0) > len(eligible):
@@ -133,7 +135,7 @@ def hosting_capacity(
         "branches": pd.concat([base.grid.site.feeder.branches for base in bases]),
     }
     summary = {
-        "feeder": {"name": bases[0].grid.site.feeder.name, "buses": len(names), "trees": len(bases)},
+        "feeder": {"name": bases[0].grid.site.feeder.name, "buses": len(tables["buses"]), "trees": len(bases)},
         "criterion": bases[0].bounds.words,
         "intervals": len(output),
         "power_factor": float(power_factor),

@@ -34,7 +34,7 @@ class Judge:
         bounds = [np.broadcast_to(bound, len(names)) for names, bound in parts.values()]
         self.bound = np.minimum(np.concatenate(bounds), UNLIMITED)
         # The power flow solves 32 rows at a time.
-        self.batch = max(max(CELLS_PER_BATCH // len(base.grid.buses) // 32, 1) * 32 // int(self.lengths[0]), 1)
+        self.batch = max(max(CELLS_PER_BATCH // len(base.grid.columns) // 32, 1) * 32 // int(self.lengths[0]), 1)
 
     def _windows(self) -> tuple[Ints, Ints]:
         count = len(self.base.demand_kw)

@@ -43,9 +43,9 @@ class Candidates(NamedTuple):
 
 
 def base_case(grid: Grid, bounds: Bounds, timeline: Timeline | None, blocks: Iterable[Operation]) -> BaseCase:
-    shape = (len(timeline.times) if timeline else 1, len(grid.buses))
+    shape = (len(timeline.times) if timeline else 1, len(grid.columns))
     loads, demand_kw = Loads(np.empty(shape), np.empty(shape), np.empty(shape[0])), np.empty(shape[0])
-    no_generation_vm_pu = np.empty(shape) if np.isfinite(bounds.rise_pu) else None
+    no_generation_vm_pu = np.empty((shape[0], len(grid.buses))) if np.isfinite(bounds.rise_pu) else None
     consumes = np.zeros(shape[1], bool)
     for block in blocks:
         for whole, part in zip(loads, block.loads, strict=True):
@@ -55,7 +55,7 @@ def base_case(grid: Grid, bounds: Bounds, timeline: Timeline | None, blocks: Ite
         consumes |= (consumption.p_kw > 1e-9).any(axis=0)
         if no_generation_vm_pu is not None:
             no_generation_vm_pu[block.rows] = grid.ac(consumption).vm_pu
-    return BaseCase(grid, bounds, timeline, loads, no_generation_vm_pu, np.flatnonzero(consumes), demand_kw)
+    return BaseCase(grid, bounds, timeline, loads, no_generation_vm_pu, grid.sites_of(consumes), demand_kw)
 
 
 def addition_of(output: Floats, power_factor: float, *, generates: bool) -> Addition:
@@ -66,7 +66,7 @@ def addition_of(output: Floats, power_factor: float, *, generates: bool) -> Addi
 def loads_with(base: BaseCase, addition: Addition, intervals: Ints, candidates: Candidates, kw: Floats) -> Loads:
     """A row for each of ``intervals``, with that row's candidate at that row's size."""
     loads = Loads(*(part[intervals] for part in base.loads))
-    cells = (candidates.bus + len(base.grid.buses) * np.arange(len(intervals))[:, np.newaxis]).ravel()
+    cells = (candidates.bus + len(base.grid.columns) * np.arange(len(intervals))[:, np.newaxis]).ravel()
     for table, each in ((loads.p_kw, addition.p_kw), (loads.q_kvar, addition.q_kvar)):
         np.add.at(table.reshape(-1), cells, (candidates.share * (kw * each[intervals])[:, np.newaxis]).ravel())
     return loads

@@ -33,14 +33,14 @@ def option_faults(
     ]
 
 
-def chosen_buses(at: Iterable[str | int] | str | int | None, names: pd.Index, limited: Bools) -> Ints:
-    """Positions in ``names``, in the feeder's order. By default all but the slack's, which takes any amount."""
+def chosen_buses(at: Iterable[str | int] | str | int | None, names: pd.Index, usual: Bools, possible: Bools) -> Ints:
+    """Positions in ``names``, in the feeder's order."""
     if at is None:
-        asked, faults = names[limited], []
+        asked, faults = names[usual], []
     else:
         given = at if isinstance(at, Iterable) and not isinstance(at, str) else [at]
         asked = pd.Index([as_name(bus) for bus in given])
-        unknown, slack = asked.difference(names), asked.intersection(names[~limited])
+        unknown, slack = asked.difference(names), asked.intersection(names[~possible])
         faults = [f"Bus {bus} is a slack bus, which takes any amount. Choose another." for bus in slack]
         if len(unknown):
             faults.append(f"The feeder has no bus {listing(unknown)}.{suggestion(unknown[0], names)}")

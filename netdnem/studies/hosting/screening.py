@@ -29,7 +29,7 @@ class Study:
         self.addition, self.ceiling_kw = addition, ceiling_kw
         self.judges = judges_of(base, rise=addition.generates)
         self.likeliest = [_likeliest(judge, addition) for judge in self.judges]
-        self.cells = base.loads.p_kw.size + 8 * len(self.likeliest[0]) * len(base.grid.buses)  # solved a candidate
+        self.cells = base.loads.p_kw.size + 8 * len(self.likeliest[0]) * len(base.grid.columns)  # solved a candidate
 
     def capacities(self, candidates: Candidates) -> Capacities:
         count = len(candidates.bus)
@@ -85,10 +85,10 @@ class Study:
 
 def _likeliest(judge: Judge, addition: Addition) -> Ints:
     """The windows that would give out first if the addition were spread evenly. A poor choice costs only time."""
-    wanted, buses = max(SCREENED // int(judge.lengths[0]), 2), len(judge.base.grid.buses)
+    wanted, sites = max(SCREENED // int(judge.lengths[0]), 2), np.flatnonzero(judge.base.grid.connectable)
     if len(judge.starts) <= wanted:
         return np.arange(len(judge.starts))
-    evenly = Candidates(np.arange(buses)[np.newaxis], np.full((1, buses), 1 / buses))
+    evenly = Candidates(sites[np.newaxis], np.full((1, len(sites)), 1 / len(sites)))
     probe_kw = max(0.1 * np.abs(judge.base.loads.p_kw.sum(axis=1)).max(), 1.0)
     most_used, window_of = np.zeros(len(judge.bound)), np.zeros(len(judge.bound), int)
     used_by_window = np.empty(len(judge.starts))

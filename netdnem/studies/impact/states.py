@@ -70,11 +70,11 @@ def _by_bus(key: str, added: Added | None, shape: Floats, case: Case) -> pd.Data
         raise InputError(f"`{key}` maps a bus to its kW, as in {{'675': 100}}.")
     times, columns, faults = case.timeline.times, {}, []
     for bus, kw in (added or {}).items():
-        if as_name(bus) not in case.grid.buses:
-            faults.append(f"`{key}`: the feeder has no bus '{bus}'.{suggestion(as_name(bus), case.grid.buses)}")
+        if as_name(bus) not in case.grid.columns:
+            faults.append(f"`{key}`: the feeder has no bus '{bus}'.{suggestion(as_name(bus), case.grid.columns)}")
         elif isinstance(kw, pd.Series) and (case.is_snapshot or not times.isin(kw.index).all()):
             faults.append(f"`{key}`: the series for bus '{bus}' must have every timestamp of the scenario.")
-        elif not isinstance(kw, pd.Series | Real) or not (np.isfinite(kw) & (kw >= 0)).all():
+        elif not isinstance(kw, pd.Series | Real) or not pd.Series(kw).between(0, np.inf, "left").all():
             faults.append(f"`{key}`: bus '{bus}' needs kW of 0 or more, as a number or a Series without gaps.")
         else:
             values = kw.reindex(times).to_numpy(float) if isinstance(kw, pd.Series) else float(kw) * shape
@@ -87,15 +87,15 @@ def _with_added(source: object, case: Case, generation: pd.DataFrame, net: pd.Da
     grid = case.grid
 
     def whole(table: pd.DataFrame, rows: slice) -> Floats:
-        return table.iloc[rows].reindex(columns=grid.buses, fill_value=0.0).to_numpy()
+        return table.iloc[rows].reindex(columns=grid.columns, fill_value=0.0).to_numpy()
 
     if not isinstance(source, Scenario):
         for rows, loads, generation_kw in case.blocks:
             yield Operation(rows, loads.plus(whole(net, rows)), generation_kw + whole(generation, rows))
         return
-    profile, places = grid.site.background_kw, grid.buses.get_indexer(net.columns)
+    profile, places = grid.site.background_kw, grid.columns.get_indexer(net.columns)
     steady = pd.DataFrame(np.broadcast_to(profile.constant[places], net.shape), net.index, net.columns)
-    varying = pd.DataFrame(profile.values.reshape(len(net), -1), net.index, grid.buses[profile.positions])
+    varying = pd.DataFrame(profile.values.reshape(len(net), -1), net.index, grid.columns[profile.positions])
     changed = replace(source, background_kw=varying.combine_first(steady).add(net, fill_value=0))
     changed_grid = grid_under(changed, "voltage_impact")
     for rows, loads, generation_kw in operations(changed, changed_grid):

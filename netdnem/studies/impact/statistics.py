@@ -43,8 +43,8 @@ def judged(case: Case, state: State, bounds: Bounds) -> Judged:
     )
     intervals = pd.DataFrame(
         {
-            "vm_min_pu": 1 + state.off_nominal_pu.min(axis=1).astype(float),
-            "vm_max_pu": 1 + state.off_nominal_pu.max(axis=1).astype(float),
+            "vm_min_pu": 1 + state.off_nominal_pu[:, grid.judged].min(axis=1).astype(float),
+            "vm_max_pu": 1 + state.off_nominal_pu[:, grid.judged].max(axis=1).astype(float),
             "loading_max_percent": np.fmax.reduce(state.loading_percent, axis=1, initial=np.nan).astype(float),
             "loss_kw": state.loss_kw,
             "slack_kw": state.slack_kw,
@@ -56,9 +56,9 @@ def judged(case: Case, state: State, bounds: Bounds) -> Judged:
     totals = {
         "passes": bool(buses["passes"].all() and not overloaded.any()),
         "failing_buses": int((~buses["passes"]).sum()),
-        "vm_min_pu": buses["vm_min_pu"].min(),
-        "vm_max_pu": buses["vm_max_pu"].max(),
-        "generation_rise_pu": buses["generation_rise_pu"].max(),
+        "vm_min_pu": buses["vm_min_pu"].iloc[grid.judged].min(),
+        "vm_max_pu": buses["vm_max_pu"].iloc[grid.judged].max(),
+        "generation_rise_pu": buses["generation_rise_pu"].iloc[grid.judged].max(),
         "hours_outside": outside.sum() * hours,
         "longest_outside_hours": longest_run(outside[:, np.newaxis])[0] * hours,
         "loading_max_percent": branches["loading_max_percent"].max(),
@@ -93,7 +93,7 @@ def _by_bus(state: State, bounds: Bounds, timeline: Timeline, buses: slice) -> t
         share: Floats = np.min([within[week].mean(axis=0) for week in weeks_of(timeline)], axis=0)
         table["worst_week_within_percent"] = 100 * share
         passes &= (share >= WEEKLY_SHARE - 1e-12) | ~limited
-    return pd.DataFrame(table | {"passes": passes}), outside.any(axis=1)
+    return pd.DataFrame(table | {"passes": passes}), np.asarray(outside.any(axis=1))
 
 
 def longest_run(flags: Bools) -> Ints:

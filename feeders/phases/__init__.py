@@ -1,0 +1,1 @@
+"""Unbalanced feeders, conductor by conductor."""

@@ -1,0 +1,163 @@
+"""Kernels on coupled rows: their values, the prices that their duals set, and which of them to watch.
+
+Each does nothing where ``coupled`` is None, and numba then compiles nothing of it.
+"""
+
+from feeders.compiled import called, inner
+from netdnem.clearing.workspace import LOWER, UPPER, Coupled, Nodes, Rows, Spine
+
+# `Coupled.standing`. A pinned row has its dual at the cap, and is not watched.
+LOOSE, PINNED, RELEASED = range(3)
+# `Coupled.mark`, within a round.
+KEPT, BROKEN, OUTDONE = range(3)
+
+FIRST_BUDGET = 8  # rows taken in at once; it doubles with each round
+FEW_ROWS = 32  # beyond this, rows that have gone slack are dropped
+
+
+@inner
+def measure_coupled(coupled: Coupled | None, nodes: Nodes, rows: Rows) -> None:
+    if coupled is not None:
+        _run_forward(coupled, nodes, rows)
+
+
+@inner
+def spread_coupled(coupled: Coupled | None, nodes: Nodes, rows: Rows) -> None:
+    """Add to the prices."""
+    if coupled is not None:
+        _clear(coupled)
+        for row in range(len(coupled.slot)):
+            coupled.values[coupled.slot[row]] = rows.dual[2 * len(nodes.kw) + row]
+        _run_backward(coupled)
+        for node in range(len(nodes.kw)):
+            nodes.price[node] += coupled.values[node]
+
+
+@called
+def _run_forward(coupled: Coupled, nodes: Nodes, rows: Rows) -> None:
+    values, count = coupled.values, len(nodes.kw)
+    for node in range(count):
+        values[node] = nodes.kw[node]
+    for slot in range(count, len(values)):
+        total = 0.0
+        for link in range(coupled.first[slot], coupled.first[slot + 1]):
+            total += coupled.weight[link] * values[coupled.source[link]]
+        values[slot] = total
+    for row in range(len(coupled.slot)):
+        rows.value[2 * count + row] = values[coupled.slot[row]]
+
+
+@called
+def _run_backward(coupled: Coupled) -> None:
+    values = coupled.values
+    for slot in range(len(values) - 1, -1, -1):
+        value = values[slot]
+        if value != 0:
+            for link in range(coupled.first[slot], coupled.first[slot + 1]):
+                values[coupled.source[link]] += coupled.weight[link] * value
+
+
+@inner
+def _clear(coupled: Coupled) -> None:
+    for slot in range(len(coupled.values)):
+        coupled.values[slot] = 0.0
+
+
+@inner
+def watch_coupled(coupled: Coupled | None, rows: Rows, tolerance_kw: float, attempt: int) -> bool:
+    """Watch the broken rows that are worse than their neighbours. Return whether any row is new or has been pinned."""
+    if coupled is None:
+        return False
+    first = len(rows.gap) - len(coupled.slot)
+    watched, changed = _sort_out(coupled, rows, tolerance_kw, attempt)
+    for row in range(len(coupled.slot)):
+        above, gap = coupled.upstream[row], rows.gap[first + row]
+        if above != row and coupled.mark[row] and coupled.mark[above] and gap * rows.gap[first + above] > 0:
+            is_worse = abs(gap) > abs(rows.gap[first + above]) + tolerance_kw * rows.reach[first + row]
+            coupled.mark[above if is_worse else row] = OUTDONE  # of equals, the one nearest the root stays
+    for _ in range(min(FIRST_BUDGET << attempt, len(coupled.listed) - 1 - watched)):
+        worst, worst_kw = -1, 0.0
+        for row in range(len(coupled.slot)):
+            if coupled.mark[row] == BROKEN and abs(rows.gap[first + row]) > worst_kw * rows.reach[first + row]:
+                worst, worst_kw = row, abs(rows.gap[first + row]) / rows.reach[first + row]
+        if worst < 0:
+            break
+        coupled.mark[worst], changed = KEPT, True
+        rows.watched[first + worst] = UPPER if rows.gap[first + worst] > 0 else LOWER
+    return changed
+
+
+@inner
+def _sort_out(coupled: Coupled, rows: Rows, tolerance_kw: float, attempt: int) -> tuple[int, bool]:
+    """Mark the rows that may be taken in. Return how many are watched, and whether any was pinned or released.
+
+    Once a limit is beyond the members' reach, often thousands are. So all that are still broken are tried with their
+    duals at the cap, and only those that do not stay broken then need watching.
+    """
+    first, is_hopeless, watched, changed = len(rows.gap) - len(coupled.slot), False, 0, False
+    for row in range(len(rows.gap)):
+        watched += rows.watched[row] > 0
+        is_hopeless |= row >= first and rows.watched[row] > 0 and abs(rows.dual[row]) >= rows.dual_max[row]
+    is_crowded = watched > FEW_ROWS
+    for own in range(len(coupled.slot)):
+        row, standing = first + own, coupled.standing[own] if attempt else LOOSE
+        gap, coupled.mark[own] = rows.gap[row], KEPT
+        if abs(gap) <= tolerance_kw * rows.reach[row]:
+            if is_crowded and rows.watched[row] and rows.dual[row] == 0:
+                rows.watched[row], watched = 0, watched - 1
+        elif rows.watched[row]:
+            rows.watched[row] |= (
+                UPPER if rows.value[row] > rows.upper[row] else LOWER * (rows.value[row] < rows.lower[row])
+            )
+        elif standing == PINNED:
+            rows.dual[row], standing, changed = 0.0, RELEASED, True
+        elif standing == LOOSE and is_hopeless:
+            rows.dual[row], standing, changed = rows.dual_max[row] if gap > 0 else rows.dual_min[row], PINNED, True
+        else:
+            coupled.mark[own] = BROKEN
+        coupled.standing[own] = standing
+    return watched, changed
+
+
+@inner
+def list_watched(coupled: Coupled, nodes: Nodes, rows: Rows, spine: Spine) -> int:
+    """In place of a spine: every node keeps its own price, and the k-th watched row takes node k's flow slot."""
+    count, listed = len(nodes.kw), 0
+    for row in range(len(rows.watched)):
+        if (rows.watched[row] or row == count) and listed < len(coupled.listed):
+            coupled.place[row], coupled.listed[listed] = listed, _stored(coupled, nodes, rows, row)
+            listed += 1
+    coupled.counts[0] = listed
+    _clear(coupled)
+    for own in range(len(coupled.slot)):
+        if coupled.standing[own] == PINNED:
+            coupled.values[coupled.slot[own]] = rows.dual[2 * count + own]
+    _run_backward(coupled)
+    for node in range(count):
+        nodes.place[node], coupled.pinned_price[node] = node, coupled.values[node]
+    for slot in range(3 * max(count, listed)):
+        spine.fixed_source[slot], spine.last_variable[slot] = 0.0, -1
+    return max(count, listed)
+
+
+@inner
+def _stored(coupled: Coupled, nodes: Nodes, rows: Rows, row: int) -> int:
+    """Where in ``weights`` a row's weights are. They are worked out when first needed, and kept while there is room."""
+    count, store = len(nodes.kw), coupled.store_of[row]
+    if coupled.row_of[store] == row:
+        return store
+    for _ in range(len(coupled.row_of)):
+        store = coupled.counts[3] = (coupled.counts[3] + 1) % len(coupled.row_of)
+        if coupled.row_of[store] < 0 or not (rows.watched[coupled.row_of[store]] or coupled.row_of[store] == count):
+            break
+    coupled.store_of[row], coupled.row_of[store] = store, row
+    _clear(coupled)
+    if row >= 2 * count:
+        coupled.values[coupled.slot[row - 2 * count]] = 1.0
+        _run_backward(coupled)
+    else:  # the meter or its envelope, which count all that lies below them
+        for node in range(count):
+            coupled.values[node] = node == row - count or (node > 0 and coupled.values[nodes.parent[node]] > 0)
+    for node in range(count):
+        coupled.weights[store, node] = coupled.values[node]
+    return store
