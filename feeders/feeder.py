@@ -11,6 +11,7 @@ import pandas as pd
 from feeders import tables, topology
 from feeders.arrays import Floats, Ints
 from feeders.errors import InputError, listing, raise_if_any
+from feeders.notebook import feeder_html
 from feeders.tree import Tree, per_unit_tree
 
 if TYPE_CHECKING:
@@ -246,6 +247,9 @@ class Feeder:
         from feeders.export import to_net
 
         return to_net(self)
+
+    def _repr_html_(self) -> str:
+        return feeder_html(repr(self), self._buses, self._branches, self.notes)
 
     def __repr__(self) -> str:
         levels = "/".join(f"{vn_kv:g}" for vn_kv in sorted(set(self._buses["vn_kv"]), reverse=True))

@@ -11,6 +11,7 @@ import pandas as pd
 from feeders.arrays import Floats
 from feeders.errors import InputError, listing, suggestion
 from feeders.lindistflow import MAX_MATRIX_BUSES
+from feeders.notebook import feeder_html
 from feeders.phases.chain import forward
 from feeders.phases.circuit import GROUND, Circuit, Device, Element, phase_name
 from feeders.phases.linear import linear_model
@@ -86,6 +87,9 @@ class ThreePhaseFeeder:
             If the flow does not converge.
         """
         return self._solved()[0]
+
+    def _repr_html_(self) -> str:
+        return feeder_html(repr(self), self._buses, self._branches, self.notes)
 
     def __repr__(self) -> str:
         buses = self._buses
