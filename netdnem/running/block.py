@@ -18,6 +18,7 @@ from netdnem.scenario import Setup
 from netdnem.settlement import find_rule
 from netdnem.settlement.ledger import Ledger, meter_reading
 from netdnem.settlement.losses import with_losses
+from netdnem.settlement.sharing import shapley_estimate
 
 
 class Charge(NamedTuple):
@@ -34,6 +35,18 @@ class Losses(NamedTuple):
     cost: Floats  # by member
 
 
+class Plan(NamedTuple):
+    """A block before any meter is read: the clearing, and how members are expected to respond."""
+
+    rows: slice
+    demand: Demand
+    given: Loads | None
+    cleared: Cleared
+    kw: Floats  # by piece
+    standalone: Accounts
+    charge: Charge  # at the block's end
+
+
 class Block(NamedTuple):
     """Tables are by member, with shares of central assets. Money is for an hour, and before the fixed charge."""
 
@@ -43,18 +56,24 @@ class Block(NamedTuple):
     kw: Floats  # by piece, as members responded
     prices: Prices
     accounts: Accounts
+    by_connection: Accounts  # as the feeder sees them: members without their shares, then central assets
     planned_net_kw: Floats | None  # where members may deviate
     announced_cost: Floats
     flows: Flows | None
     losses: Losses | None
     ledger: Ledger
     cost: Floats
+    cost_variance: Floats | None  # under the Shapley rule
     standalone_surplus: Floats
     charge: Charge
 
 
 def solve_block(setup: Setup, grid: Grid | None, rows: slice, charge: Charge) -> Block:
-    mechanism, roster, netted = setup.mechanism, setup.roster, setup.netted_in(rows)
+    return settle_block(setup, grid, plan_block(setup, grid, rows, charge))
+
+
+def plan_block(setup: Setup, grid: Grid | None, rows: slice, charge: Charge) -> Plan:
+    mechanism, roster = setup.mechanism, setup.roster
     own = own_curves(setup, rows)
     alone = demand_in(setup, rows, alone=True, own=own)
     demand = alone if mechanism.own_meters or not len(setup.shares) else demand_in(setup, rows, own=own)
@@ -76,7 +95,15 @@ def solve_block(setup: Setup, grid: Grid | None, rows: slice, charge: Charge) ->
     benchmark, benchmark_kw = (
         (cleared, kw) if mechanism.responds_like(STANDALONE) else respond(STANDALONE, alone, charge.standalone_kwh)
     )
-    by_owner, connection_kw = _what_flowed(setup, rows, demand, cleared, kw)
+    left = Charge(cleared.solution.stored_kwh[-1], benchmark.solution.stored_kwh[-1])
+    return Plan(rows, demand, given, cleared, kw, accounts_of(alone.curves, benchmark_kw, alone.owners), left)
+
+
+def settle_block(setup: Setup, grid: Grid | None, plan: Plan, earlier: int = 0) -> Block:
+    """``earlier`` counts the intervals of the run before those of ``setup``, which pick the rule's random draws."""
+    rows, demand, given, cleared, kw, standalone, charge = plan
+    mechanism, roster, netted = setup.mechanism, setup.roster, setup.netted_in(rows)
+    by_owner, by_connection = _what_flowed(setup, rows, demand, cleared, kw)
     accounts = Accounts(*(_by_member(setup, table) for table in by_owner))
     prices, rates = announce(cleared), setup.rates.block(rows)
 
@@ -94,12 +121,13 @@ def solve_block(setup: Setup, grid: Grid | None, rows: slice, charge: Charge) ->
         import_limit_kw=period_means(roster.import_limit_kw.block(rows), netted),
         export_limit_kw=period_means(roster.export_limit_kw.block(rows), netted),
     )
-    flows, losses = grid.flows(given, connection_kw) if grid and given else None, None
+    flows, losses = grid.flows(given, by_connection.net_kw) if grid and given else None, None
     if flows and cleared.loss_without_members_kw is not None:
         loss_kw = np.nan_to_num(flows.loss_kw - cleared.loss_without_members_kw)  # none where the flow diverged
         ledger, loss_cost = with_losses(ledger, period_means(loss_kw, netted), period_means(accounts.gross_kw, netted))
         losses = Losses(loss_kw, loss_cost)
-    standalone = accounts_of(alone.curves, benchmark_kw, alone.owners)
+    place = slice(earlier + (rows.start or 0), None)
+    cost, cost_variance = _shared(setup.settlement, ledger.under(setup.market, place, netted))
     planned = accounts_of(demand.curves, cleared.solution.kw, demand.owners) if roster.may_deviate else None
     return Block(
         rows=rows,
@@ -108,15 +136,22 @@ def solve_block(setup: Setup, grid: Grid | None, rows: slice, charge: Charge) ->
         kw=kw,
         prices=at_meter_rate(prices, ledger) if mechanism.own_meters else prices,
         accounts=accounts,
+        by_connection=by_connection,
         planned_net_kw=_by_member(setup, planned.net_kw) if planned else None,
         announced_cost=announced_cost,
         flows=flows,
         losses=losses,
         ledger=ledger,
-        cost=find_rule(setup.settlement)(ledger.under(setup.market, rows, netted)),
+        cost=cost,
+        cost_variance=cost_variance,
         standalone_surplus=standalone.utility - nem_cost(period_means(standalone.net_kw, netted), rates),
-        charge=Charge(cleared.solution.stored_kwh[-1], benchmark.solution.stored_kwh[-1]),
+        charge=charge,
     )
+
+
+def _shared(rule: str, ledger: Ledger) -> tuple[Floats, Floats | None]:
+    """Members' costs, and their variance where the rule may be sampled."""
+    return shapley_estimate(ledger) if rule == "shapley" else (find_rule(rule)(ledger), None)
 
 
 def at_meter_rate(prices: Prices, ledger: Ledger) -> Prices:
@@ -124,8 +159,8 @@ def at_meter_rate(prices: Prices, ledger: Ledger) -> Prices:
     return prices._replace(community=ledger.nem_rate, by_bus=ledger.nem_rate[:, np.newaxis])
 
 
-def _what_flowed(setup: Setup, rows: slice, demand: Demand, cleared: Cleared, kw: Floats) -> tuple[Accounts, Floats]:
-    """The owners' accounts, and the kW at each connection, with meter readings in place of the plan where given."""
+def _what_flowed(setup: Setup, rows: slice, demand: Demand, cleared: Cleared, kw: Floats) -> tuple[Accounts, Accounts]:
+    """The accounts by owner and by connection, with meter readings in place of the plan where given."""
     members, connections = len(setup.roster.names), len(setup.roster.names) + len(setup.central)
     readings_kw = None
     if setup.roster.readings.times is not None:
@@ -134,15 +169,15 @@ def _what_flowed(setup: Setup, rows: slice, demand: Demand, cleared: Cleared, kw
         )
         kw = best_use(cleared.problem, demand, kw, readings_kw)
     by_owner = accounts_of(demand.curves, kw, demand.owners)
-    physical = by_owner
+    by_connection = by_owner
     if demand.owners < connections:
-        physical = accounts_of(demand.curves._replace(owner=demand.connection), kw, connections)
-    connection_kw = physical.net_kw
+        by_connection = accounts_of(demand.curves._replace(owner=demand.connection), kw, connections)
     if readings_kw is not None:
-        unexplained_kw = np.nan_to_num(readings_kw - connection_kw)  # beyond what the member's curves allow
+        unexplained_kw = np.nan_to_num(readings_kw - by_connection.net_kw)  # beyond what the member's curves allow
         by_owner.load_kw[:, :members] += unexplained_kw[:, :members]
-        connection_kw += unexplained_kw
-    return by_owner, connection_kw
+        if by_connection is not by_owner:
+            by_connection.load_kw[:] += unexplained_kw
+    return by_owner, by_connection
 
 
 def _by_member(setup: Setup, by_owner: Floats) -> Floats:
@@ -158,10 +193,14 @@ def _passive_kw(setup: Setup, rows: slice, alone: Demand) -> Floats:
 
 
 def given_loads(setup: Setup, grid: Grid, rows: slice, alone: Demand | None = None) -> Loads:
+    return grid.given_loads(np.pad(members_kvar(setup, rows, alone), [(0, 0), (0, len(setup.central))]), rows)
+
+
+def members_kvar(setup: Setup, rows: slice, alone: Demand | None = None) -> Floats:
     """Reactive power is given, so a power factor applies to what the member would consume at the buy rate."""
     q_kvar = setup.roster.q_kvar.block(rows)
     if setup.roster.kvar_per_kw.any():
         alone = alone or demand_in(setup, rows, alone=True)
         passive = accounts_of(alone.curves, _passive_kw(setup, rows, alone), alone.owners)
         q_kvar = q_kvar + setup.roster.kvar_per_kw * passive.load_kw
-    return grid.given_loads(np.pad(q_kvar, [(0, 0), (0, len(setup.central))]), rows)
+    return q_kvar

@@ -102,9 +102,7 @@ def _run_into(
         block = solve_block(setup, grid, rows, charge)
         charge = block.charge
         tables, intervals = tabulator.tabulate(block)
-        return _Done(
-            rows, tables, intervals, statements.accrue(rows, tables, np.maximum(block.demand.pv_kw, 0)), block.flows
-        )
+        return _Done(rows, tables, intervals, statements.accrue(block, tables), block.flows)
 
     threads = 1 if setup.batteries else threads  # a battery ties each block to the one before
     interval_parts = []
