@@ -4,16 +4,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from feeders.catalogue import generated, ieee13, ieee13_three_phase
     from feeders.errors import InputError
     from feeders.feeder import Feeder
+    from feeders.ieee import ieee13
     from feeders.phases.feeder import ThreePhaseFeeder
+    from feeders.phases.ieee import ieee13_three_phase
+    from feeders.synthetic import generated
 
 __all__ = ["Feeder", "InputError", "ThreePhaseFeeder", "generated", "ieee13", "ieee13_three_phase"]
 
 # Imported on first use, so that a command line starts without pandas.
 _HOMES = {"Feeder": "feeder", "InputError": "errors", "ThreePhaseFeeder": "phases.feeder"}
-_HOMES |= dict.fromkeys(["generated", "ieee13", "ieee13_three_phase"], "catalogue")
+_HOMES |= {"generated": "synthetic", "ieee13": "ieee", "ieee13_three_phase": "phases.ieee"}
 
 
 def __getattr__(name: str) -> Any:

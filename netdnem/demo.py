@@ -7,7 +7,7 @@ feeder size, so we reproduce the paper's four regimes and not its figures.
 import numpy as np
 import pandas as pd
 
-from feeders.catalogue import ieee13
+from feeders.ieee import ieee13
 from netdnem.community.members import Members
 from netdnem.community.tariff import Tariff
 from netdnem.scenario import Scenario

@@ -1,7 +1,7 @@
 """Find the duals of an interval in which one price for all would break a limit."""
 
 from feeders.compiled import spliced
-from netdnem.clearing.coupled import measure_coupled, watch_coupled
+from netdnem.clearing.coupled import is_full, measure_coupled, watch_coupled
 from netdnem.clearing.interior import follow_central_path
 from netdnem.clearing.one_limit import meet_worst_limit
 from netdnem.clearing.optimality import TOLERANCE, rows_are_content
@@ -11,7 +11,7 @@ from netdnem.clearing.reduction import add_pieces, add_rows, count_flexible, exp
 from netdnem.clearing.tree import measure
 from netdnem.clearing.workspace import Workspace
 
-MAX_ROUNDS = 30
+MAX_ROUNDS = 60
 MAX_CENTRAL_PATHS = 5  # since the coupled rows last changed
 MAX_TURNS = 40  # about what a central path costs
 
@@ -36,7 +36,7 @@ def find_duals(work: Workspace, gross_kw: float, price_scale: float) -> bool:
         watch_broken(nodes, rows, tolerance_kw)
         if watch_coupled(work.coupled, rows, tolerance_kw, attempt):
             central_paths = 0
-        if central_paths == MAX_CENTRAL_PATHS:
+        if central_paths == MAX_CENTRAL_PATHS or (attempt > 0 and is_full(work.coupled)):
             break
         length = trace_spine(work, work.coupled)
         pieces = add_pieces(work, price_scale, attempt == 0)

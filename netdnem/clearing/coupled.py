@@ -7,12 +7,13 @@ from feeders.compiled import called, inner
 from netdnem.clearing.workspace import LOWER, UPPER, Coupled, Nodes, Rows, Spine
 
 # `Coupled.standing`. A pinned row has its dual at the cap, and is not watched.
-LOOSE, PINNED, RELEASED = range(3)
+LOOSE, DROPPED, PINNED, RELEASED = range(4)
 # `Coupled.mark`, within a round.
 KEPT, BROKEN, OUTDONE = range(3)
 
-FIRST_BUDGET = 8  # rows taken in at once; it doubles with each round
-FEW_ROWS = 32  # beyond this, rows that have gone slack are dropped
+FIRST_BUDGET = 8  # rows taken in at once; it doubles with each round, up to the next
+FEW_ROWS = 32  # beyond this, rows that have gone slack are dropped, once each
+HEADROOM = 10  # the central path is found far sooner from above the prices than from below
 
 
 @inner
@@ -23,14 +24,33 @@ def measure_coupled(coupled: Coupled | None, nodes: Nodes, rows: Rows) -> None:
 
 @inner
 def spread_coupled(coupled: Coupled | None, nodes: Nodes, rows: Rows) -> None:
-    """Add to the prices."""
+    """Add to the prices, by the stored weights: the chain rounds differently, which could move a piece off its step."""
     if coupled is not None:
-        _clear(coupled)
-        for row in range(len(coupled.slot)):
-            coupled.values[coupled.slot[row]] = rows.dual[2 * len(nodes.kw) + row]
-        _run_backward(coupled)
-        for node in range(len(nodes.kw)):
-            nodes.price[node] += coupled.values[node]
+        count = len(nodes.kw)
+        for node in range(count):
+            nodes.price[node] += coupled.pinned_price[node]
+        for row in range(2 * count, len(rows.dual)):
+            if rows.watched[row]:
+                weights = coupled.weights[coupled.listed[coupled.place[row]]]
+                for node in range(count):
+                    nodes.price[node] += rows.dual[row] * weights[node]
+
+
+@inner
+def starting_level(coupled: Coupled | None, nodes: Nodes, price_scale: float) -> float:
+    """The size of the prices from which the interior-point method sets out."""
+    level = price_scale
+    if coupled is not None:
+        for node in range(len(nodes.price)):
+            level = max(level, HEADROOM * abs(nodes.price[node]))
+    return level
+
+
+@inner
+def is_full(coupled: Coupled | None) -> bool:
+    if coupled is None:
+        return False
+    return coupled.counts[0] == len(coupled.listed)
 
 
 @called
@@ -75,7 +95,7 @@ def watch_coupled(coupled: Coupled | None, rows: Rows, tolerance_kw: float, atte
         if above != row and coupled.mark[row] and coupled.mark[above] and gap * rows.gap[first + above] > 0:
             is_worse = abs(gap) > abs(rows.gap[first + above]) + tolerance_kw * rows.reach[first + row]
             coupled.mark[above if is_worse else row] = OUTDONE  # of equals, the one nearest the root stays
-    for _ in range(min(FIRST_BUDGET << attempt, len(coupled.listed) - 1 - watched)):
+    for _ in range(min(FIRST_BUDGET << min(attempt, 8), FEW_ROWS, len(coupled.listed) - 1 - watched)):
         worst, worst_kw = -1, 0.0
         for row in range(len(coupled.slot)):
             if coupled.mark[row] == BROKEN and abs(rows.gap[first + row]) > worst_kw * rows.reach[first + row]:
@@ -91,27 +111,27 @@ def watch_coupled(coupled: Coupled | None, rows: Rows, tolerance_kw: float, atte
 def _sort_out(coupled: Coupled, rows: Rows, tolerance_kw: float, attempt: int) -> tuple[int, bool]:
     """Mark the rows that may be taken in. Return how many are watched, and whether any was pinned or released.
 
-    Once a limit is beyond the members' reach, often thousands are. So all that are still broken are tried with their
-    duals at the cap, and only those that do not stay broken then need watching.
+    Where most of the watched limits are beyond the members' reach, often thousands are. Then all that are still broken
+    are tried with their duals at the cap, and only those that do not stay broken need watching.
     """
-    first, is_hopeless, watched, changed = len(rows.gap) - len(coupled.slot), False, 0, False
+    first, watched, capped, changed = len(rows.gap) - len(coupled.slot), 0, 0, False
     for row in range(len(rows.gap)):
         watched += rows.watched[row] > 0
-        is_hopeless |= row >= first and rows.watched[row] > 0 and abs(rows.dual[row]) >= rows.dual_max[row]
-    is_crowded = watched > FEW_ROWS
+        capped += rows.watched[row] > 0 and abs(rows.dual[row]) >= rows.dual_max[row]
+    is_crowded, is_hopeless = watched > FEW_ROWS, capped > max(0.9 * watched, FEW_ROWS / 2)
     for own in range(len(coupled.slot)):
         row, standing = first + own, coupled.standing[own] if attempt else LOOSE
         gap, coupled.mark[own] = rows.gap[row], KEPT
         if abs(gap) <= tolerance_kw * rows.reach[row]:
-            if is_crowded and rows.watched[row] and rows.dual[row] == 0:
-                rows.watched[row], watched = 0, watched - 1
+            if is_crowded and rows.watched[row] and rows.dual[row] == 0 and standing == LOOSE:
+                rows.watched[row], standing, watched = 0, DROPPED, watched - 1
         elif rows.watched[row]:
             rows.watched[row] |= (
                 UPPER if rows.value[row] > rows.upper[row] else LOWER * (rows.value[row] < rows.lower[row])
             )
         elif standing == PINNED:
             rows.dual[row], standing, changed = 0.0, RELEASED, True
-        elif standing == LOOSE and is_hopeless:
+        elif standing != RELEASED and is_hopeless:
             rows.dual[row], standing, changed = rows.dual_max[row] if gap > 0 else rows.dual_min[row], PINNED, True
         else:
             coupled.mark[own] = BROKEN

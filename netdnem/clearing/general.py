@@ -12,6 +12,7 @@ from netdnem.clearing.problem import Network, Problem
 from netdnem.clearing.workspace import Workspace
 
 _SOLVED = (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
+_REGULARISATIONS = (1e-8, 1e-7, 1e-6)  # Clarabel's own is too little to factor the long chains of a large feeder
 
 
 class Program(NamedTuple):
@@ -80,8 +81,11 @@ def equations(network: Network, node_of_piece: np.ndarray) -> tuple[sparse.csr_m
     if coupling is not None:
         others = np.setdiff1d(np.flatnonzero(coupling.reach[count:] > 0) + count, coupling.slot)
         order = np.concatenate([np.arange(count), coupling.slot, others])
-        size = np.concatenate([unit[count:], coupling.reach[others]])
-        links = sparse.diags(1 / size) @ coupling.chain.matrix()[order][:, order] @ sparse.diags(size)
+        # Where a sum's terms cancel, as zero-sequence current does in a delta winding, it takes their size.
+        matrix = coupling.chain.matrix()
+        largest_term = (abs(matrix) @ sparse.diags(coupling.reach)).max(axis=1).toarray().ravel()
+        size = np.concatenate([unit[count:], np.maximum(coupling.reach, largest_term)[others]])
+        links = sparse.diags(1 / size) @ matrix[order][:, order] @ sparse.diags(size)
         sums = sparse.csr_matrix(sparse.identity(len(order)) - links)[count:]
         from_flows = sparse.hstack([sparse.csr_matrix((sums.shape[0], count)), sums[:, :count]])
         defines = sparse.bmat([[defines, None], [from_flows, sums[:, count:]]], "csr")
@@ -131,8 +135,11 @@ def solve(program: Program, price_scale: float, tolerance: float = 1e-11) -> Opt
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
     cones += [clarabel.ExponentialConeT()] * len(logs)
     objective = hessian.tocsc() / price_scale, cost / price_scale
-    answer = clarabel.DefaultSolver(*objective, matrix, bound / unit_kw, cones, settings).solve()
-    if answer.status not in _SOLVED:
+    for settings.static_regularization_constant in _REGULARISATIONS:
+        answer = clarabel.DefaultSolver(*objective, matrix, bound / unit_kw, cones, settings).solve()
+        if answer.status in _SOLVED:
+            break
+    else:
         return None
 
     x, z = np.array(answer.x) * unit_kw, np.array(answer.z) * price_scale

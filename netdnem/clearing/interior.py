@@ -5,6 +5,7 @@ A step costs one elimination along the tree, however many limits bind.
 """
 
 from feeders.compiled import called, inner, spliced, unordered
+from netdnem.clearing.coupled import starting_level
 from netdnem.clearing.forces import find_forces, stiffen, yield_to_drive
 from netdnem.clearing.optimality import TOLERANCE
 from netdnem.clearing.workspace import Variables, Workspace
@@ -25,7 +26,7 @@ def follow_central_path(
 ) -> None:
     """Bring the variables to the optimum, or as near as the allowed steps get."""
     variables = work.variables
-    _move_inside(work, pieces, used, gross_kw, price_scale)
+    _move_inside(work, pieces, used, gross_kw, starting_level(work.coupled, work.nodes, price_scale))
     for _ in range(MAX_STEPS):
         find_forces(work, work.coupled, length, pieces, used)
         slack, weight = _linearise(variables, used)

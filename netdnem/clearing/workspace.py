@@ -146,8 +146,8 @@ class Workspace(NamedTuple):
 
 
 FACTORS_PER_NODE = 16
-MOST_COUPLED_ROWS = 1000  # watched at once; an interval that needs more goes to the general solver
-MOST_WEIGHTS = 20_000_000
+MOST_STEP_WORK = 5e7  # watched rows² × nodes; past it, the general solver is quicker
+MOST_COUPLED_ROWS = 400
 # Compiled loops turn scalar, and so add in another order, on arrays that happen to lie closer together than this.
 _SPACING = 128
 _LABELS = ("by_owner", "first", "hyperbolas", "shape")
@@ -215,7 +215,7 @@ def _coupled(network: Network) -> Coupled | None:
     if (coupling := network.coupling) is None:
         return None
     nodes, rows, envelopes = len(network.parent), network.row_count(), int((network.parent == 0).sum())
-    most = min(len(coupling.slot), MOST_COUPLED_ROWS, MOST_WEIGHTS // nodes) + envelopes + 1
+    most = min(len(coupling.slot) + 1, MOST_COUPLED_ROWS, int((MOST_STEP_WORK / nodes) ** 0.5)) + envelopes + 1
 
     def floats(*shape: int) -> Floats:
         return np.zeros(np.prod(shape) + _SPACING)[:-_SPACING].reshape(shape)

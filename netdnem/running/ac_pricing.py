@@ -20,6 +20,7 @@ MAX_ROUNDS = 80
 SAFETY_ROUNDS = 40  # then, with the tilt frozen, to end within the limits at least
 ROOM_TOLERANCE = 2e-9  # of the kW in play
 BACK_OFFS = 6
+_FAR = 1e30  # finite, so that the move to the true bound is seen
 
 
 class _Correction(NamedTuple):
@@ -54,10 +55,11 @@ class _Search:
         self.meter, self.envelope = len(grid.network.parent), len(grid.network.parent) + FIRST_BUS
         self.bus_of_piece = grid.node_of_owner[bare.curves.owner] - FIRST_BUS
         self.reach = grid.reach()
-        self.solution = clear(self.problem)
+        start = _without_coupled_limits(self.problem)
+        self.solution = clear(self.problem._replace(limits=start))
         self.solvable_kw = np.zeros((intervals, len(grid.columns)))  # the last at which the AC flow had a solution
         self.loss_without_kw = np.nan_to_num(grid.point(background, self.solvable_kw[:1]).loss_kw)
-        lower, upper = (np.repeat(side, intervals // len(side), axis=0) for side in self.problem.limits)
+        lower, upper = (np.repeat(side, intervals // len(side), axis=0) for side in start)
         zeros = np.zeros(intervals)
         self.used = _Correction(
             lower,
@@ -185,6 +187,13 @@ class _Search:
         for threshold_kw in (solution.net_at_buy_kw, solution.net_at_sell_kw):
             threshold_kw += used.loss_kw
         return Cleared(self.problem, solution, self.grid, parts, np.resize(self.loss_without_kw, len(community_price)))
+
+
+def _without_coupled_limits(problem: Problem) -> Limits:
+    """Behind regulators, the linear model can be so far off that it has no feasible point: a slow and useless start."""
+    (lower, upper), first = (side.copy() for side in problem.limits), 2 * len(problem.network.parent)
+    lower[:, first:], upper[:, first:] = -_FAR, _FAR
+    return Limits(lower, upper)
 
 
 def _pick(table: np.ndarray, at: Ints) -> np.ndarray:

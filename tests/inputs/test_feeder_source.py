@@ -37,9 +37,9 @@ def test_a_catalogue_feeder_takes_another_slack_voltage_and_nothing_else():
         load_feeder("ieee14")
 
 
-def test_the_readers_load_neither_numba_nor_pandapower():
+def test_the_readers_load_neither_opendss_nor_pandapower():
     code = (
         "import sys, netdnem.inputs.feeder_source, netdnem.inputs.series;"
-        "print({'numba', 'pandapower'} & set(sys.modules))"
+        "print({'opendssdirect', 'pandapower'} & set(sys.modules))"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "set()"
