@@ -43,6 +43,7 @@ class Plan(NamedTuple):
     given: Loads | None
     cleared: Cleared
     kw: Floats  # by piece
+    prices: Prices
     standalone: Accounts
     charge: Charge  # at the block's end
 
@@ -96,16 +97,17 @@ def plan_block(setup: Setup, grid: Grid | None, rows: slice, charge: Charge) -> 
         (cleared, kw) if mechanism.responds_like(STANDALONE) else respond(STANDALONE, alone, charge.standalone_kwh)
     )
     left = Charge(cleared.solution.stored_kwh[-1], benchmark.solution.stored_kwh[-1])
-    return Plan(rows, demand, given, cleared, kw, accounts_of(alone.curves, benchmark_kw, alone.owners), left)
+    standalone = accounts_of(alone.curves, benchmark_kw, alone.owners)
+    return Plan(rows, demand, given, cleared, kw, announce(cleared), standalone, left)
 
 
 def settle_block(setup: Setup, grid: Grid | None, plan: Plan, earlier: int = 0) -> Block:
     """``earlier`` counts the intervals of the run before those of ``setup``, which pick the rule's random draws."""
-    rows, demand, given, cleared, kw, standalone, charge = plan
+    rows, demand, given, cleared, kw, prices, standalone, charge = plan
     mechanism, roster, netted = setup.mechanism, setup.roster, setup.netted_in(rows)
     by_owner, by_connection = _what_flowed(setup, rows, demand, cleared, kw)
     accounts = Accounts(*(_by_member(setup, table) for table in by_owner))
-    prices, rates = announce(cleared), setup.rates.block(rows)
+    rates = setup.rates.block(rows)
 
     netted_kw = period_means(accounts.net_kw, netted)
     if mechanism.own_meters:
