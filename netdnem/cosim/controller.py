@@ -1,0 +1,149 @@
+"""A stepper as a controller in pandapower's time series."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from pandapower.control.basic_controller import Controller
+
+from feeders.arrays import Floats
+from feeders.errors import InputError, listing
+from netdnem.cosim.interval import Interval
+from netdnem.cosim.moment import ONLY_ROW
+from netdnem.cosim.net_elements import Owned, layout_of
+from netdnem.cosim.net_powers import drawn_kw, inputs_in, response_mw
+from netdnem.cosim.stepper import Outcome, Stepper, checked_stepper
+from netdnem.running.block import members_kvar
+
+SAME_READING = 1e-9  # of the largest; a smaller difference is the rounding of a change of unit
+
+
+class PandapowerController(Controller):
+    """Prices each step of ``run_timeseries``, sets the members' elements to their response, and bills what they drew.
+
+    The net is the source of all that it holds: the power of the members' own elements, everyone else's, and the slack's
+    voltage. The rest comes from the scenario. A member or asset without an element of its own gets one.
+
+    Parameters
+    ----------
+    net
+        The net that the scenario's feeder was read from, or one whose buses have the feeder's names, as
+        ``scenario.feeder.to_pandapower()`` has. An earlier controller of this kind on it is replaced.
+    stepper
+        The time steps are the numbers of its intervals, in order.
+    loads, sgens
+        By member, the index of its element in ``net.load`` or ``net.sgen``, or a list of them. By default, those that
+        `scenario_from_network` made members.
+    inputs
+        A function from the time step to further keywords of `Stepper.price`, such as ``buy`` and ``sell``.
+    order, level
+        As for any controller. It must come after those that set the profiles, as it does after a ``ConstControl``.
+
+    Attributes
+    ----------
+    history : list of Interval
+        Each interval as settled. It may be cleared at any time.
+    """
+
+    def __init__(
+        self,
+        net: pp.pandapowerNet,
+        stepper: Stepper,
+        *,
+        loads: Owned | None = None,
+        sgens: Owned | None = None,
+        inputs: Callable[[int], Mapping[str, Any]] | None = None,
+        order: float = 0,
+        level: float = 0,
+    ) -> None:
+        if not isinstance(net, pp.pandapowerNet):
+            raise InputError(f"PandapowerController takes a pandapower net first, not {type(net).__name__}.")
+        if not (inputs is None or callable(inputs)):
+            raise InputError(f"`inputs` must be a function of the time step, not {type(inputs).__name__}.")
+        self._stepper, self._inputs = checked_stepper(stepper, "PandapowerController"), inputs
+        self._layout = layout_of(net, stepper._setup, loads, sgens)
+        self._overwritten: dict[str, tuple[Floats, Floats]] = {}  # by table: the set points before, and ours
+        self._applied = self._solved = False
+        self.history: list[Interval] = []
+        for index, earlier in net.controller["object"].items():
+            if isinstance(earlier, PandapowerController):
+                earlier._restore(net)
+                net.controller = net.controller.drop(index)
+        super().__init__(net, order=order, level=level, initial_run=False)
+
+    def time_step(self, net: pp.pandapowerNet, time: int) -> None:
+        stepper = self._checked_stepper(time)
+        self._restore(net)  # of a step that was broken off
+        stepper.withdraw()
+        given = inputs_in(net, self._layout, stepper._setup)
+        for key, value in (self._inputs(time) if self._inputs else {}).items():
+            if isinstance(read := given.get(key), pd.Series) and isinstance(value, Mapping | pd.Series):
+                value = read.to_dict() | dict(value.items())
+            given[key] = value
+        pending = stepper._price(given, partial=True)
+        self._outcome = stepper._outcome(None, partial=True)
+        self._write(net, self._outcome, members_kvar(pending.setup, ONLY_ROW)[0])
+        self._applied = self._solved = False
+
+    def is_converged(self, net: pp.pandapowerNet) -> bool:
+        return getattr(self, "_applied", True)
+
+    def control_step(self, net: pp.pandapowerNet) -> None:
+        """The set points are already written. This only calls for a power flow."""
+        self._applied = True
+
+    def finalize_control(self, net: pp.pandapowerNet) -> None:
+        """pandapower gets this far only if the flow and all controllers converged."""
+        self._solved = True
+
+    def finalize_step(self, net: pp.pandapowerNet, time: int) -> None:
+        outcome, set_kw = self._outcome, self._outcome.interval.readings_kw
+        readings_kw = pd.Series(drawn_kw(net, self._layout, len(set_kw), solved=self._solved), set_kw.index)
+        differs = (readings_kw - set_kw).abs() > SAME_READING * (set_kw.abs().max() + 1)
+        if differs.any():
+            outcome = self._stepper._outcome(readings_kw[differs], partial=True)
+        self.history.append(self._stepper._book(outcome))
+        for table, (before, _) in self._overwritten.items():
+            net[table].loc[self._layout.elements[table].labels, "p_mw"] = before
+        labels, _, added = self._layout.elements["load"]
+        net.load.loc[labels[added], "q_mvar"] = 0.0
+        self._overwritten = {}
+
+    def to_dict(self) -> dict[str, Any]:
+        """A saved net keeps the controller's place only. `Stepper.save` keeps the state."""
+        return {"index": self.index, "matching_params": {}}
+
+    def _checked_stepper(self, time: int) -> Stepper:
+        if not hasattr(self, "_stepper"):
+            raise InputError("A net's file does not hold the stepper. Make a new PandapowerController on this net.")
+        stepper = self._stepper
+        if time != stepper.number:
+            raise InputError(
+                f"The time step is {time}, but the stepper is at interval {stepper.number} ({stepper.time}). "
+                "Steps must follow each other; Stepper(scenario, start=...) begins at a later one."
+            )
+        return stepper
+
+    def _write(self, net: pp.pandapowerNet, outcome: Outcome, q_kvar: Floats) -> None:
+        response, layout = outcome.block.by_connection, self._layout
+        generating = np.flatnonzero(response.generation_kw[0])
+        if len(homeless := np.setdiff1d(generating, layout.elements["sgen"].connection)):
+            names = self._stepper._setup.roster.names[homeless]
+            raise InputError(f"There is no sgen for the PV of {listing(names)}. Give each one in `sgens`.")
+        for table, p_mw in response_mw(net, layout, response).items():
+            labels = layout.elements[table].labels
+            self._overwritten[table] = net[table]["p_mw"].loc[labels].to_numpy(float), p_mw
+            net[table].loc[labels, "p_mw"] = p_mw
+        labels, member, added = layout.elements["load"]
+        added = added & ~np.isin(member, layout.reads["load"])
+        net.load.loc[labels[added], "q_mvar"] = q_kvar[member[added]] / 1e3
+
+    def _restore(self, net: pp.pandapowerNet) -> None:
+        """Put back the set points that are still ours, so that a response is never read as a baseline."""
+        for table, (before, ours) in getattr(self, "_overwritten", {}).items():
+            labels = self._layout.elements[table].labels
+            now = net[table]["p_mw"].loc[labels].to_numpy(float)
+            net[table].loc[labels, "p_mw"] = np.where(now == ours, before, now)
+        self._overwritten = {}
