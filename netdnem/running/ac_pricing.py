@@ -11,7 +11,7 @@ import numpy as np
 
 from feeders.arrays import Bools, Floats, Ints
 from netdnem.clearing.curves import STEP, Curves, tilted
-from netdnem.clearing.problem import AC_UNSETTLED, LIMIT_UNMET, Envelopes, Limits, Problem, Solution
+from netdnem.clearing.problem import AC_UNSETTLED, LIMIT_UNMET, Envelopes, Limits, Problem
 from netdnem.clearing.solver import clear
 from netdnem.running.grid import FIRST_BUS, Grid, Loads, OperatingPoint, PriceParts
 from netdnem.running.pricing import PRICE_TOLERANCE, Cleared, on_feeder
@@ -20,6 +20,7 @@ MAX_ROUNDS = 80
 SAFETY_ROUNDS = 40  # then, with the tilt frozen, to end within the limits at least
 ROOM_TOLERANCE = 2e-9  # of the kW in play
 BACK_OFFS = 6
+EARLY = 1e-3  # of the kW in play: a search whose bounds move by more is far from its end
 _FAR = 1e30  # finite, so that the move to the true bound is seen
 
 
@@ -44,6 +45,7 @@ def clear_in_ac(bare: Problem, grid: Grid, given: Loads, background: Loads) -> C
         if not len(moving) or done == MAX_ROUNDS + SAFETY_ROUNDS - 1:
             break
         search.clear_again(moving)
+    search.fall_back()
     return search.outcome()
 
 
@@ -71,7 +73,8 @@ class _Search:
             np.resize(hopeless, intervals),
         )
         self.settled, self.error = np.zeros(intervals, dtype=bool), np.full(intervals, np.inf)
-        self.trust = np.ones(intervals)
+        self.has_failed, self.last_safe = np.zeros(intervals, dtype=bool), dict[int, _Correction]()
+        self.trust, self.stride, self.last_moves_kw = np.ones(intervals), np.ones(intervals), np.zeros(lower.shape)
 
     def correct(self, at: Ints, done: int) -> Ints:
         """Update the corrections of the intervals that have not settled, and return those to be cleared again."""
@@ -81,17 +84,23 @@ class _Search:
         loss_kw = point.loss_kw - _pick(self.loss_without_kw, at)
         for bounds, linear in zip(limits, self.problem.limits, strict=True):
             bounds[:, self.meter], bounds[:, self.envelope] = -loss_kw, _pick(linear, at)[:, self.envelope] - loss_kw
+        moves_kw = self._moves_kw(limits, used)
+        room_error = np.abs(moves_kw).max(axis=1) / (ROOM_TOLERANCE * (np.abs(solution.kw).sum(axis=1) + 1e-3))
         community_price = solution.price[:, FIRST_BUS]
         tilt = (
             community_price[:, np.newaxis]
             + self.grid.at_solver_buses(point.added_price(community_price, solution.dual))
             - solution.price[:, FIRST_BUS:]
         )
+        # Duals from bounds that were far out say nothing of the answer, least of all those at their cap.
+        is_early, is_unmet = room_error * ROOM_TOLERANCE > EARLY, solution.status & LIMIT_UNMET > 0
+        tilt[is_early & is_unmet] = used.tilt[is_early & is_unmet]
+        self.has_failed[at] = ~exact | is_unmet
+        self._keep_if_safe(at[is_early & ~self.has_failed[at]])
 
         moved_kw = (solution.kw - used.around_kw) * (self.problem.curves.shape == STEP)
         price_error = np.abs(tilt - used.tilt).max(axis=1) + used.damping * np.abs(moved_kw).max(axis=1, initial=0)
         price_error /= PRICE_TOLERANCE * np.maximum(self.problem.price_scale, np.abs(solution.price).max(axis=1))
-        room_error = self._room_error(limits, used, solution)
         self.settled[at] = exact & (np.maximum(price_error, room_error) <= 1)
         finished = self.settled[at] | ~point.converged | (exact & (room_error <= 1) & (done >= MAX_ROUNDS))
         if done >= MAX_ROUNDS:
@@ -106,7 +115,7 @@ class _Search:
         self._trust_less_if_stuck(at, np.where(damping > 0, 0, np.maximum(price_error, room_error)), done)
 
         fresh = _Correction(*limits, tilt, damping, solution.kw, loss_kw, hopeless)
-        trust = self.trust[at][:, np.newaxis]
+        trust = np.minimum(self.trust[at], self._stride(at, moves_kw, done))[:, np.newaxis]
         for name in ("lower", "upper", "tilt"):
             old, new = getattr(used, name), getattr(fresh, name)
             finite = np.isfinite(old) & np.isfinite(new)
@@ -127,12 +136,21 @@ class _Search:
         self.solvable_kw[at[point.converged]] = bus_kw[point.converged]
         return point, exact
 
-    def _room_error(self, limits: Limits, used: _Correction, solution: Solution) -> Floats:
-        """The largest move of a bound, in tolerances."""
-        tolerance_kw = ROOM_TOLERANCE * (np.abs(solution.kw).sum(axis=1) + 1e-3)
+    def _moves_kw(self, limits: Limits, used: _Correction) -> Floats:
+        """For each row, the larger move of its two bounds."""
         with np.errstate(invalid="ignore", divide="ignore"):
-            moves = np.fmax(np.abs(limits.lower - used.lower), np.abs(limits.upper - used.upper)) / self.reach
-        return np.nan_to_num(moves, posinf=0).max(axis=1) / tolerance_kw
+            lower, upper = (limits.lower - used.lower) / self.reach, (limits.upper - used.upper) / self.reach
+        lower[~np.isfinite(lower)] = upper[~np.isfinite(upper)] = 0.0
+        return np.where(np.abs(lower) > np.abs(upper), lower, upper)
+
+    def _stride(self, at: Ints, moves_kw: Floats, done: int) -> Floats:
+        """Where AC answers more strongly than the linear rows, the bounds swing. A secant damps that (Aitken)."""
+        if done > 1:
+            last = self.last_moves_kw[at]
+            ratio = np.einsum("tr,tr->t", moves_kw, last) / (np.einsum("tr,tr->t", last, last) + 1e-100)
+            self.stride[at] = np.clip(self.stride[at] / np.maximum(1 - ratio, 0.5), 0.2, 1)
+        self.last_moves_kw[at] = moves_kw
+        return self.stride[at]
 
     def _damping(
         self, moved_kw: Floats, tilt_change: Floats, before: Floats, well_priced: Bools, size_kw: Floats
@@ -171,6 +189,25 @@ class _Search:
             sell=problem.sell[at],
         )
         _set_rows(self.solution, at, clear(corrected))
+
+    def _keep_if_safe(self, at: Ints) -> None:
+        if not len(at) or len(self._tied_to(at[:1])) > 1:
+            return
+        grid, kw = self.grid, self.solution.kw[at]
+        state = grid.ac(_rows(self.given, at).plus(grid.by_bus_of(self.bus_of_piece, kw)))
+        meter_kw = kw.sum(axis=1) + state.loss_kw - _pick(self.loss_without_kw, at)
+        least_kw, most_kw = (_pick(side, at)[:, self.envelope] for side in self.problem.limits)
+        is_safe = (grid.outside_band_pu(state.vm_pu) <= 0) & (least_kw <= meter_kw) & (meter_kw <= most_kw)
+        for t in at[is_safe & (state.loading_percent.max(axis=1, initial=0) <= 100 * grid.site.rating_share)]:
+            self.last_safe[t] = _rows(self.used, np.array([t]))
+
+    def fall_back(self) -> None:
+        """Near collapse more export lowers the voltage, which no linear row can follow. Return to safe ground then."""
+        if len(at := np.array([t for t in self.last_safe if self.has_failed[t]], int)):
+            for t in at:
+                _set_rows(self.used, np.array([t]), self.last_safe[t])
+            self.settled[at] = False
+            self.clear_again(at)
 
     def outcome(self) -> Cleared:
         """Prices are those that members answered, so where a search did not settle, the loss part takes up the rest."""

@@ -158,3 +158,14 @@ def test_streaming_to_disk_gives_the_same_tables(file_format, tmp_path, monkeypa
     assert streamed._at("prices", whole.prices.index[[140, 3]]).equals(whole.prices.iloc[[140, 3]])
     for name, table in whole.tables.items():
         pd.testing.assert_frame_equal(streamed.tables[name], table, check_freq=False, rtol=1e-12)
+
+
+@pytest.mark.parametrize("pv_scale", [3, 5, 10])
+def test_pv_that_would_collapse_the_feeder_is_curtailed(pv_scale):
+    overrides = {"market.grid_model": "ac", "members.pv_scale": pv_scale}
+    scenario = netdnem.load_scenario(REFERENCE / "ieee13-four-scenarios/scenario.toml", overrides)
+    members = dataclasses.replace(scenario.members, table=scenario.members.table.assign(curtailable=True))
+    result = quick(dataclasses.replace(scenario, members=members))
+    assert set(result.intervals["status"]) <= {"ok", "ac-unsettled"}
+    assert result.intervals["curtailed_kw"].iloc[-1] > 0 > result.intervals["meter_kw"].iloc[-1]
+    assert_consistent(result)
