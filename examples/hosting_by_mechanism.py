@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 from matplotlib.figure import Figure
 
 import netdnem
-from netdnem.report import hosting_plots
+from netdnem.report import plot_hosting_by_mechanism, plot_hosting_curves
 from netdnem.starter import write_starter
 
 OUT = Path("hosting-by-mechanism")
@@ -35,10 +35,10 @@ print(hosted.by_mechanism[columns].round(2).to_string(), *hosted.warnings, sep="
 
 figure = Figure(figsize=(11, 7.5), layout="constrained")
 (capacity, welfare), (curtailment, violations) = figure.subplots(2, 2)
-hosting_plots.plot_hosted_pv(hosted, capacity)
-hosting_plots.plot_welfare(hosted, welfare)
-hosting_plots.plot_curtailment(hosted, curtailment)
-hosting_plots.plot_violations(hosted, violations).legend(title="A marker is the capacity", frameon=False)
+plot_hosting_by_mechanism(hosted, capacity)
+plot_hosting_curves(hosted, welfare, show="welfare")
+plot_hosting_curves(hosted, curtailment, show="curtailment")
+plot_hosting_curves(hosted, violations, show="violations")
 figure.suptitle(f"Hosting capacity by mechanism: {title}")
 figure.savefig(OUT / "hosting_by_mechanism.png", dpi=120)
 print(f"Tables and picture: {OUT}")

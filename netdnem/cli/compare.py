@@ -55,7 +55,7 @@ def compare(
     ]
     show_table("Mechanisms side by side", ["", *table.index], rows)
     show_warnings("Warnings", comparison.warnings)
-    show_files(out, report=False)
+    show_files(out, report=True)
 
 
 def _cell(value: Any, decimals: int) -> str:

@@ -22,7 +22,7 @@ def demo(
         result = netdnem.run(demo_scenario())
         result.save(out)
     show_answer(result)
-    show_table(*wording.intervals(result, result.intervals.index))
+    show_table(*wording.intervals(result, result.intervals.index)[:3])
     show_bills_and_warnings(result)
     show_files(out, report=True)
     say("For a study of your own: netdnem init my-study")

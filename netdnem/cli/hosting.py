@@ -94,7 +94,7 @@ def hosting(
         result = netdnem.HostingCapacity({**result.tables, **hosted.tables}, result.summary | added)
     result.save(out, format=file_format.value)
     _show(result)
-    show_files(out, report=(out / "report.html").is_file())
+    show_files(out, report=True)
 
 
 def _show(result: "Tables") -> None:

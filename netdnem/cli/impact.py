@@ -76,7 +76,7 @@ def impact(
         study = netdnem.voltage_impact(*sides, **added, criterion=limits, progress=progress)
     study.save(out, format=file_format.value)
     _show(study)
-    show_files(out, report=(out / "report.html").is_file())
+    show_files(out, report=True)
 
 
 def _show(study: "Tables") -> None:

@@ -14,5 +14,5 @@ def show_answer(result: Tables) -> None:
 
 
 def show_bills_and_warnings(result: Tables) -> None:
-    show_table(*wording.bills(result, MOST_BILLS))
+    show_table(*wording.bills(result, MOST_BILLS)[:3])
     show_warnings("Warnings and notes", result.warnings)

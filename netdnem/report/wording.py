@@ -2,16 +2,18 @@
 
 import re
 from collections import Counter
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from netdnem.mechanisms import MECHANISMS
+from netdnem.report.moments import clock
 from netdnem.results.result import Tables
 
 MOST_LIMITS = 4
 
-_LIMIT_PHRASES = {
+LIMIT_PHRASES = {
     "v_min": "the lower voltage limit at bus {}",
     "v_max": "the upper voltage limit at bus {}",
     "rating": "the rating of branch {}",
@@ -19,7 +21,7 @@ _LIMIT_PHRASES = {
     "export": "the community's export {}",
 }
 # A name may itself hold "; ", so a limit ends only where the next one starts.
-_NEXT_LIMIT = re.compile(rf"; (?=(?:{'|'.join(_LIMIT_PHRASES)}) )")
+_NEXT_LIMIT = re.compile(rf"; (?=(?:{'|'.join(LIMIT_PHRASES)}) )")
 _UNLISTED_LIMITS = re.compile(r"; \d+ more$")
 
 
@@ -32,6 +34,8 @@ class TextTable(NamedTuple):
     title: str
     headings: list[str]
     rows: list[tuple[str, ...]]
+    prose: Collection[str] = ()  # the headings of the columns that hold words and not figures
+    folded: bool = False
 
 
 def verdict(result: Tables) -> Verdict:
@@ -42,9 +46,9 @@ def verdict(result: Tables) -> Verdict:
     if grid is None:
         return Verdict(f"There is no feeder, so there is one price for all and no AC check.{caveat}", bool(troubled))
     if broken := grid["violation_intervals"]:
-        hours = f"{grid['violation_hours']:,.2f}".rstrip("0").rstrip(".")
+        hours = duration(grid["violation_hours"])
         reason = caveat or _why_broken(result.summary["scenario"])
-        return Verdict(f"The feeder's limits are broken in AC in {_share(broken, total)} ({hours} h).{reason}", True)
+        return Verdict(f"The feeder's limits are broken in AC in {_share(broken, total)} ({hours}).{reason}", True)
     return Verdict(f"The feeder's limits are kept in AC in every interval.{caveat}", bool(troubled))
 
 
@@ -67,35 +71,47 @@ def findings(result: Tables) -> list[tuple[str, str]]:
 
 def bills(result: Tables, most: int) -> TextTable:
     """The bills of the first members."""
-    shown = result.bills.head(most)
-    columns = {"Member": list(shown.index)} | ({"Bus": list(shown["bus"])} if "bus" in shown else {})
+    whose = f" of the first {most:,} of {len(result.bills):,} members" if len(result.bills) > most else ""
+    return bills_table(f"Bills{whose}", result.bills.head(most))
+
+
+def bills_table(title: str, shown: pd.DataFrame) -> TextTable:
+    columns = {"Member": list(shown.index)}
+    columns |= {name.capitalize(): list(shown[name].fillna("")) for name in ("bus", "phase") if name in shown}
     columns["Net kWh"] = [number(kwh, 1) for kwh in shown["net_kwh"]]
     money = {"Payment": "payment", "Allocation": "allocation", "Surplus": "surplus", "Gain over alone": "gain"}
     columns |= {heading: [number(amount, 2) for amount in shown[name]] for heading, name in money.items()}
-    whose = f" of the first {most:,} of {len(result.bills):,} members" if len(result.bills) > most else ""
-    return _table(f"Bills{whose}", columns)
+    return text_table(title, columns, prose=("Member", "Bus", "Phase"))
 
 
 def intervals(result: Tables, times: pd.Index) -> TextTable:
     """The regime in each of a few intervals."""
-    shown, prices = result.intervals.loc[times], result._at("prices", times)
+    shown, (first, last) = result.intervals.loc[times], result.intervals.index[[0, -1]]
     columns = {
-        "Start": time_labels(result, times),
+        "Start": [clock(time, dated=first.date() != last.date()) for time in times],
         "Zone": list(shown["zone"]),
         "PV kW": [number(kw, 0) for kw in shown["generation_kw"]],
         "Meter kW": [number(kw, 0) for kw in shown["meter_kw"]],
-        "Price per kWh": list(map(_span, prices.min(axis=1), prices.max(axis=1))),
+        "Price per kWh": list(map(_span, shown["price_min"], shown["price_max"])),
     }
     if result.summary["grid"]:
         columns["AC voltage pu"] = list(map(_span, shown["vm_min_pu"], shown["vm_max_pu"]))
     columns["Binding"] = [limits or "nothing" for limits in shown["binding_limits"]]
-    return _table("Intervals", columns)
+    return text_table("Intervals", columns, prose=("Start", "Zone", "Binding"))
 
 
-def time_labels(result: Tables, times: pd.Index) -> list[str]:
-    """The date is left out where the run has only one."""
-    first, last = result.intervals.index[[0, -1]]
-    return list(times.strftime("%H:%M" if first.date() == last.date() else "%Y-%m-%d %H:%M"))
+def limits_in(listed: str) -> list[str]:
+    """The limits in a cell of ``binding_limits``, such as ``v_min 611``."""
+    return _NEXT_LIMIT.split(_UNLISTED_LIMITS.sub("", listed)) if listed else []
+
+
+def limit_phrase(limit: str) -> str:
+    kind, place = limit.split(" ", 1)
+    return LIMIT_PHRASES[kind].format(place)
+
+
+def duration(hours: float) -> str:
+    return f"{hours:,.2f}".rstrip("0").rstrip(".") + " h" if hours >= 0.01 or not hours else f"{3600 * hours:g} s"
 
 
 def number(value: float, decimals: int) -> str:
@@ -106,8 +122,8 @@ def counted(count: int, one: str, several: str = "") -> str:
     return f"{count:,} {one if count == 1 else several or one + 's'}"
 
 
-def _table(title: str, columns: dict[str, list[str]]) -> TextTable:
-    return TextTable(title, list(columns), list(zip(*columns.values(), strict=True)))
+def text_table(title: str, columns: dict[str, list[str]], prose: Collection[str] = ()) -> TextTable:
+    return TextTable(title, list(columns), list(zip(*columns.values(), strict=True)), prose)
 
 
 def _share(count: int, total: int) -> str:
@@ -129,6 +145,8 @@ def _ac_flow(grid: dict[str, Any], settings: dict[str, Any]) -> str:
     if low is None:
         return "The AC power flow found no solution in any interval."
     loading = f" Loading reaches {loaded['value']:.1f} % on branch {loaded['at']}." if loaded else ""
+    if unbalanced := grid.get("unbalance_max_percent"):
+        loading += f" Voltage unbalance reaches {unbalanced['value']:.2f} % at bus {unbalanced['at']}."
     return (
         f"Voltage runs from {low['value']:.4f} pu at bus {low['at']} to {high['value']:.4f} pu at bus {high['at']}; "
         f"the band is {settings['v_min_pu']:g} to {settings['v_max_pu']:g}.{loading} "
@@ -141,22 +159,18 @@ def _binding(result: Tables) -> str:
     congested = listed[listed != ""]
     if congested.empty:
         return "No limit moves the prices."
-    counts = Counter(limit for limits in congested for limit in _NEXT_LIMIT.split(_UNLISTED_LIMITS.sub("", limits)))
-    commonest = (limit.split(" ", 1) for limit, _ in counts.most_common(MOST_LIMITS))
-    phrases = "; ".join(_LIMIT_PHRASES[kind].format(place) for kind, place in commonest)
+    counts = Counter(limit for limits in congested for limit in limits_in(limits))
+    phrases = "; ".join(limit_phrase(limit) for limit, _ in counts.most_common(MOST_LIMITS))
     lead = ", most often" if len(counts) > MOST_LIMITS else ""
     return f"Limits bind in {_share(len(congested), len(listed))}{lead}: {phrases}."
 
 
 def _prices(result: Tables) -> str:
-    prices, buy, sell = (
-        result.intervals[["price_min", "price_max"]].to_numpy(),
-        result.intervals["buy"],
-        result.intervals["sell"],
-    )
+    low, high, buy, sell = (result.intervals[name] for name in ("price_min", "price_max", "buy", "sell"))
+    missing = f" There is no price in {_share(int(low.isna().sum()), len(low))}." if low.hasnans else ""
     return (
-        f"{_span(prices.min(), prices.max())} per kWh. The meter buys at {_span(buy.min(), buy.max())} "
-        f"and sells at {_span(sell.min(), sell.max())}."
+        f"{_span(low.min(), high.max())} per kWh. The meter buys at {_span(buy.min(), buy.max())} "
+        f"and sells at {_span(sell.min(), sell.max())}.{missing}"
     )
 
 

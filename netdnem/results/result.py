@@ -83,9 +83,14 @@ class Tables:
         return self.tables.rows(name, rows) if isinstance(self.tables, SavedTables) else self.tables[name].iloc[rows]
 
     def _write_report(self, folder: Path) -> None:
-        from netdnem.report import write_report  # loads matplotlib
+        from netdnem.report.writing import add_report
 
-        write_report(self, folder / "report.html")
+        add_report(self, folder)
+
+    def _repr_html_(self) -> str:
+        from netdnem.report.writing import notebook_html
+
+        return notebook_html(self)
 
 
 class Result(Tables):

@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import netdnem
-from netdnem.report import hosting_plots
+from netdnem.report import plot_hosting_by_mechanism, plot_hosting_curves
 from netdnem.studies.criteria import Criterion
 from netdnem.studies.envelopes import envelopes
 from netdnem.studies.hosting.by_mechanism import HostingByMechanism, hosting_by_mechanism
@@ -128,8 +128,8 @@ def test_the_ceiling_is_said_saved_and_drawn(tmp_path):
     pd.testing.assert_frame_equal(saved.curves, hosted.curves, check_dtype=False, check_index_type=False)
     assert saved.base_by_mechanism.empty
     bars, curves = Figure().subplots(2)
-    assert "at least 55 kW" in hosting_plots.plot_hosted_pv(saved, bars).texts[-1].get_text()
-    assert hosting_plots.plot_curtailment(saved, curves).get_legend_handles_labels()[1] == saved.summary["mechanisms"]
+    assert "at least 55.0 kW" in plot_hosting_by_mechanism(saved, bars).texts[-1].get_text()
+    assert plot_hosting_curves(saved, curves).get_legend_handles_labels()[1] == saved.summary["mechanisms"]
 
 
 def test_bad_input():

@@ -1,0 +1,144 @@
+"""The report of a voltage-impact study."""
+
+import pandas as pd
+
+from netdnem.report.moments import when
+from netdnem.report.page import Answer, Section, closing_section, picture
+from netdnem.report.plots.feeder import plot_feeder
+from netdnem.report.plots.profiles import plot_voltage_profile
+from netdnem.report.plots.timeline import plot_voltage_over_time
+from netdnem.report.terms import sentence
+from netdnem.report.wording import TextTable, Verdict, counted, duration, number, text_table
+from netdnem.results.result import Tables
+
+MOST_SHOWN = 15
+
+_SIDES = ("before", "after")
+# By column of the main table: its words, and the decimals shown.
+_FIGURES = {
+    "failing_buses": ("Buses that fail", 0),
+    "vm_min_pu": ("Lowest voltage (pu)", 4),
+    "vm_max_pu": ("Highest voltage (pu)", 4),
+    "generation_rise_pu": ("Rise that all generation causes (pu)", 4),
+    "hours_outside": ("Outside the voltage limits (h)", 2),
+    "longest_outside_hours": ("Longest spell outside (h)", 2),
+    "loading_max_percent": ("Highest loading (%)", 1),
+    "overload_hours": ("Overloaded (h)", 2),
+    "loss_kwh": ("Losses (kWh)", 1),
+    "reverse_flow_kwh": ("Reverse flow at the slack (kWh)", 1),
+    "peak_reverse_flow_kw": ("Peak reverse flow (kW)", 1),
+    "diverged_hours": ("Without an AC solution (h)", 2),
+}
+_ASSUMPTIONS = [
+    ("Method", "The feeder is solved by AC power flow before and after the change, and both are judged alike."),
+    ("Not judged", "The slack bus, protection, harmonics and flicker. Taps stay where they are."),
+]
+
+
+def answer(result: Tables) -> Answer:
+    summary = result.summary
+    before, after = ("meets" if summary[f"passes_{side}"] else "fails" for side in _SIDES)
+    joint = "and still" if before == after else "but"
+    verdict = Verdict(
+        f"The feeder {before} the criterion before the change, {joint} {after} it after.", after == "fails"
+    )
+    findings = [
+        ("The change", _moved(result.change)),
+        *((side.capitalize(), _side(result, side)) for side in _SIDES),
+        ("Criterion", sentence(summary["criterion"])),
+    ]
+    span = f"over {counted(len(result.intervals), 'interval')}" if "intervals" in result.tables else "at its own loads"
+    subtitle = f"{counted(len(result.buses), 'bus', 'buses')}, judged by AC power flow {span}."
+    return Answer(f"Voltage impact on {summary['feeder'] or 'the feeder'}", verdict, findings, subtitle)
+
+
+def sections(result: Tables) -> list[Section]:
+    over_time = "intervals" in result.tables
+    along = "Each bus's lowest and highest voltage" if over_time else "Voltage"
+    pictures = [
+        picture("The most that the change moves each bus's voltage.", plot_feeder, result),
+        picture(f"{along} along the feeder.", plot_voltage_profile, result),
+    ]
+    if over_time:
+        pictures.append(picture("The range of voltage over the feeder.", plot_voltage_over_time, result))
+    table = result.tables["impact"]
+    rows = [
+        (words, *(number(value, decimals) for value in table[column]))
+        for column, (words, decimals) in _FIGURES.items()
+        if table[column].notna().any()
+    ]
+    rows.insert(0, ("The criterion", *("met" if passes else "fails" for passes in table["passes"])))
+    totals = TextTable("The whole feeder", ["Figure", "Before", "After"], rows, ("Figure",))
+    return [
+        Section("The feeder", pictures=pictures),
+        Section("Before and after", tables=[totals, _buses(result), _branches(result.loading)]),
+        closing_section(result, _ASSUMPTIONS),
+    ]
+
+
+def _moved(change: pd.DataFrame) -> str:
+    moves = [
+        f"{verb} voltage by up to {moved_pu.max():.4f} pu, at bus {moved_pu.idxmax()}"
+        for verb, moved_pu in (("raises", change["rise_max_pu"]), ("lowers", change["fall_max_pu"]))
+        if moved_pu.max() >= 5e-5
+    ]
+    if change["rise_max_pu"].isna().all():
+        return "No interval has an AC solution on both sides, so its effect is unknown."
+    return f"It {', and '.join(moves)}." if moves else "It moves no voltage by as much as 0.0001 pu."
+
+
+def _side(result: Tables, side: str) -> str:
+    totals, buses, sentences = result.tables["impact"].loc[side], result.tables[side], []
+    if pd.notna(totals["vm_min_pu"]):
+        sentences.append(f"Voltage runs from {totals['vm_min_pu']:.4f} to {totals['vm_max_pu']:.4f} pu.")
+    if totals["generation_rise_pu"] >= 5e-5:
+        sentences.append(f"Generation raises it by up to {totals['generation_rise_pu']:.4f} pu.")
+    if len(failing := buses[~buses["passes"]]):
+        worst = _worst_first(result, failing).index[0]
+        sentences.append(
+            f"{counted(len(failing), 'bus fails', 'buses fail')}{', above all' if len(failing) > 1 else ':'} {worst}."
+        )
+    if totals["overload_hours"]:
+        loading = result.loading[f"{side}_loading_max_percent"]
+        sentences.append(f"Branch {loading.idxmax()} is loaded to {loading.max():.1f} %.")
+    if "intervals" in result.tables and (broken := result.intervals[f"{side}_violation"]).any():
+        times = broken.index[broken]
+        sentences.append(f"Limits are broken in {counted(len(times), 'interval')}, {when(times, broken.index)}.")
+    if totals["diverged_hours"]:
+        sentences.append(f"The AC flow has no solution for {duration(totals['diverged_hours'])}.")
+    return " ".join(sentences)
+
+
+def _worst_first(result: Tables, buses: pd.DataFrame) -> pd.DataFrame:
+    low, high = result.summary["v_min_pu"] - buses["vm_min_pu"], buses["vm_max_pu"] - result.summary["v_max_pu"]
+    excess = low.where(low > high, high)
+    ranked = buses.assign(beyond=excess.clip(lower=0), rise=buses["generation_rise_pu"] * ~buses["passes"], near=excess)
+    return ranked.sort_values(["passes", "beyond", "rise", "near"], ascending=[True, False, False, False])
+
+
+def _buses(result: Tables) -> TextTable:
+    after = _worst_first(result, result.after).head(MOST_SHOWN)
+    columns = {"Bus": list(after.index)}
+    for side, table in zip(_SIDES, (result.before.reindex(after.index), after), strict=True):
+        ranges = zip(table["vm_min_pu"], table["vm_max_pu"], strict=True)
+        columns[f"{side.capitalize()}, pu"] = [
+            " to ".join(dict.fromkeys(number(pu, 4) for pu in ends)) for ends in ranges
+        ]
+    columns["Rise from generation, pu"] = [number(pu, 4) for pu in after["generation_rise_pu"]]
+    columns["Outside after"] = list(map(duration, after["hours_outside"]))
+    columns["Verdict"] = ["passes" if passes else "fails" for passes in after["passes"]]
+    which = (
+        f"The {MOST_SHOWN} worst buses of {len(result.after):,}"
+        if len(result.after) > MOST_SHOWN
+        else "Buses, the worst first"
+    )
+    return text_table(which, columns, prose=("Bus",))
+
+
+def _branches(loading: pd.DataFrame) -> TextTable:
+    shown = loading.sort_values("after_loading_max_percent", ascending=False).head(MOST_SHOWN // 3)
+    columns = {"Branch": list(shown.index)}
+    for side in _SIDES:
+        columns[f"{side.capitalize()}, %"] = [number(percent, 1) for percent in shown[f"{side}_loading_max_percent"]]
+    columns["Overloaded after"] = [duration(hours) for hours in shown["after_overload_hours"].fillna(0)]
+    return text_table("The most loaded branches", columns, prose=("Branch",))

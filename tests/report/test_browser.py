@@ -1,0 +1,71 @@
+"""The pages in a real browser."""
+
+import shutil
+
+import pytest
+
+from tests.report.cases import MAKERS, NAMES, Page, made
+
+sync_api = pytest.importorskip("playwright.sync_api", reason="the browser tests need playwright, from the test extra")
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+pytestmark = pytest.mark.skipif(not CHROMIUM, reason="the browser tests need chromium on PATH")
+
+QUIET = "disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
+
+# Whatever reaches past the window, past its own box, or past the picture that it is in.
+CUT_OFF = """() => {
+    document.querySelectorAll("details").forEach(details => details.open = true);
+    const beyond = (inner, outer) => inner.left < outer.left - 2 || inner.right > outer.right + 2
+        || inner.top < outer.top - 2 || inner.bottom > outer.bottom + 2;
+    const boxes = [...document.querySelectorAll("html, h1, h2, h3, p, dd, li, td, th, figure, .scrolls")]
+        .filter(box => box.scrollWidth > box.clientWidth + 1);
+    const labels = [...document.querySelectorAll("svg text")]
+        .filter(text => beyond(text.getBoundingClientRect(), text.closest("svg").getBoundingClientRect()));
+    return [...boxes, ...labels].map(element => element.tagName + ": " + element.textContent.slice(0, 60));
+}"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_api.sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=CHROMIUM, args=[f"--{flag}" for flag in QUIET.split()])
+
+
+@pytest.fixture
+def tab(browser):
+    """With the address of each request, and each complaint."""
+    tab, requests, errors = browser.new_page(), [], []
+    tab.on("request", lambda request: requests.append(request.url))
+    tab.on("console", lambda message: errors.append(message.text))
+    tab.on("pageerror", errors.append)
+    yield tab, requests, errors
+    tab.close()
+
+
+@pytest.mark.parametrize("name", MAKERS)
+def test_a_page_opens_offline_with_nothing_cut_off(name, tab, tmp_path):
+    (tab, requests, errors), address = tab, Page(made(name), tmp_path).path.as_uri()
+    tab.goto(address)
+    for width in (1280, 910, 750, 360):
+        tab.set_viewport_size({"width": width, "height": 800})
+        assert tab.evaluate(CUT_OFF) == [], f"{width} pixels wide"
+    assert tab.locator("figure svg").count() >= 2
+    assert [url for url in requests if not url.startswith("data:")] == [address]
+    assert errors == []
+    assert tab.locator("b, script").count() == 0
+    if name in ("street", "no-feeder", "comparison"):
+        assert set(NAMES) <= set(tab.locator("td:first-child").all_inner_texts())
+        assert set(NAMES[::2]) <= set(tab.locator("svg text").all_text_contents())
+
+
+def test_the_checks_see_a_spoilt_page(tab, tmp_path):
+    (tab, _, errors), page = tab, Page(made("no-feeder"), tmp_path)
+    spoilt = (
+        '<p style="white-space: nowrap">'
+        + "wide " * 99
+        + '</p><img src="missing.png"><svg><text x="-50">out</text></svg>'
+    )
+    page.path.write_text(page.source.replace("</main>", f"{spoilt}</main>"), encoding="utf-8")
+    tab.goto(page.path.as_uri())
+    assert {found.split(":")[0] for found in tab.evaluate(CUT_OFF)} == {"HTML", "P", "text"}
+    assert any("missing.png" in error for error in errors)
