@@ -43,6 +43,8 @@ def verdict(result: Tables) -> Verdict:
     grid, total = result.summary["grid"], len(result.intervals)
     troubled = int((result.intervals["status"] != "ok").sum())
     caveat = f" The status is not 'ok' in {_share(troubled, total)}: see the warnings." if troubled else ""
+    if troubled and set(result.intervals["status"]) <= {"ok", "infeasible"}:
+        caveat = f" No price within the cap keeps the limits in {_share(troubled, total)}."
     if grid is None:
         return Verdict(f"There is no feeder, so there is one price for all and no AC check.{caveat}", bool(troubled))
     if broken := grid["violation_intervals"]:

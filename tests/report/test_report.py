@@ -73,6 +73,11 @@ def test_where_the_ac_flow_never_converges(tmp_path):
     assert wording.verdict(result).alarming
 
 
+def test_infeasible_intervals_are_told_in_plain_words():
+    result = quick(metered({"a": [1, 99, 1]}, feeder=line(0.2), table={"bus": "1"}, elasticity=0))
+    assert wording.verdict(result).sentence.endswith("No price within the cap keeps the limits in 1 of 3 intervals.")
+
+
 def test_missing_prices_and_payments_are_said_to_be_missing(tmp_path):
     whole = quick(community(None, "", times=hours(24 * 4)))
     tables = {name: table.copy() for name, table in whole.tables.items()}

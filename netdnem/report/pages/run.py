@@ -80,7 +80,7 @@ def _voltage(result: Tables) -> Section:
     else:
         pictures.append(picture("Members' consumption at each bus.", plot_by_bus, result, show="demand"))
         pictures.append(picture("The AC voltage at each bus.", plot_by_bus, result, show="voltage"))
-    text = "Lines join each bus to the one that feeds it."
+    text = "Lines join each bus to the one that feeds it. A sheer step is a transformer or a regulator."
     if error := grid["linear_error_pu"]:
         text += f" Over the run, the linear model is off by at most {error['value']:.4f} pu."
     if worst := grid.get("unbalance_max_percent"):

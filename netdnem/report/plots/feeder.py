@@ -20,7 +20,7 @@ from netdnem.report.rows import rows_at
 from netdnem.results.result import Tables
 
 _SHOWS = {"run": ("price", "voltage"), "hosting": ("generation", "load"), "impact": ("change",)}
-_WIDTH_POINTS, _HEIGHT_POINTS = 260, 200  # of small axes, for keeping names apart
+_WIDTH_POINTS, _HEIGHT_POINTS = 225, 190  # of small axes, for keeping names apart
 _FEWEST_LANES = 4
 
 
@@ -208,7 +208,7 @@ def _name(ax: Axes, layout: Layout, places: Floats, buses: list[int], gap_points
         name, (x, y) = style.shortened(layout.buses.index[bus], 12), points[bus]
         half = 2.5 * len(name)
         for lift in (gap_points + 4, -gap_points - 5):
-            if all(abs(x - x2) > half + half2 or abs(y + lift - y2) > 8 for x2, y2, half2 in taken):
+            if all(abs(x - x2) > half + half2 or abs(y + lift - y2) > 9 for x2, y2, half2 in taken):
                 taken.append((x, y + lift, half))
                 where: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "center", "zorder": 5}
                 backing = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 0.5}
