@@ -31,6 +31,7 @@ _BAND = 0.0, 0.01, 100.0  # loads keep their kind at any voltage
 _OPENDSS_MODELS = {"power": 1, "impedance": 2, "current": 5}
 _NOTES = [
     "The regulator stays at the published taps, and its output, rg60, is exempt from the voltage limits.",
+    "The published load overloads phase a of transformer.xfm1, so its rating is exempt too.",
     "Half of the load along 632-671 is placed at each end.",
 ]
 
@@ -38,7 +39,7 @@ _NOTES = [
 def ieee13_three_phase() -> ThreePhaseFeeder:
     """The IEEE 13 Node Test Feeder, unbalanced as published, from bus 650 at 1 pu and with the published taps.
 
-    Its loads keep their connections and voltage dependence. The only rated branch is the 500 kVA transformer.
+    Its loads keep their connections and voltage dependence. No rating applies.
     """
     vn_kv = {bus: SECONDARY_KV if bus == "634" else PRIMARY_KV for bus in [*COORDINATES, "rg60"]}
     volts = 1e3 * PRIMARY_KV / np.sqrt(3) * np.exp(-2j * np.pi / 3 * np.arange(3))
@@ -72,7 +73,7 @@ def ieee13_three_phase() -> ThreePhaseFeeder:
     script += [f"set voltagebases=[{PRIMARY_KV} {SECONDARY_KV}] maxiterations=200", "calcvoltagebases"]
     places = {bus: (float(x), float(y)) for bus, (x, y) in COORDINATES.items()} | {"rg60": (0.0, 2.6)}
     circuit = Circuit("ieee13-three-phase", vn_kv, [source], 1.0, elements, devices, Script(script, {}), places=places)
-    circuit.exempt, circuit.notes = ("rg60",), _NOTES
+    circuit.exempt, circuit.notes = ("rg60", "transformer.xfm1"), _NOTES
     return ThreePhaseFeeder(circuit)
 
 

@@ -65,6 +65,13 @@ def shares(models: Floats, v_pu: Floats) -> tuple[Floats, Floats]:
     return share, slope
 
 
+def just_inside(models: Floats, v_pu: Floats) -> Floats:
+    """Voltage limits often hold a load at the very end of its band, where its slope jumps. Take the inner side."""
+    low, high = models[:, 0, _V_MIN, np.newaxis], models[:, 0, _V_MAX, np.newaxis]
+    inside = np.clip(v_pu, low + 1e-12, high - 1e-12)
+    return np.where(np.abs(inside - v_pu) < 1e-5, inside, v_pu)
+
+
 @kernel("the load models")
 def _fill_shares(models: Floats, v_pu: Floats, share: Floats, slope: Floats) -> None:
     for port in range(len(v_pu)):

@@ -7,7 +7,7 @@ import numpy as np
 
 from feeders.arrays import Complexes, Floats
 from feeders.phases.chain import backward
-from feeders.phases.load_models import shares
+from feeders.phases.load_models import just_inside, shares
 from feeders.phases.points import Points, incidence
 from feeders.phases.powerflow import PhaseFlow
 from feeders.phases.wires import Wires
@@ -27,7 +27,7 @@ class Adjoint:
         self.loaded = self.ports[rows]
         u, p, q = self.loaded @ self.voltage, flow.port_kw[rows] * flow.converged, flow.port_kvar[rows] * flow.converged
         size, rated = np.abs(u), ports.rated_pu[rows, np.newaxis]
-        share, slope = shares(ports.models[rows], size / rated)
+        share, slope = shares(ports.models[rows], just_inside(ports.models[rows], size / rated))
         # A port's current, conj(S / U), changes by `along`·dU + `mirrored`·conj(dU).
         self.along = (p * slope[0] - 1j * q * slope[1]) / (2 * size * rated)
         self.mirrored = (self.along * u - (p * share[0] - 1j * q * share[1]) / u.conj()) / u.conj()

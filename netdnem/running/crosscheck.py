@@ -6,7 +6,7 @@ import numpy as np
 
 from feeders.arrays import Floats
 from feeders.errors import InputError
-from netdnem.running.grid import Flows, Grid, Loads
+from netdnem.running.grid import VIOLATION_PU, Flows, Grid, Loads
 
 Choice = Literal["stressed", "all", "none"]
 
@@ -19,6 +19,7 @@ class CrossCheck:
             raise InputError(f"`cross_check` is 'stressed', 'all' or 'none', not {choice!r}.")
         self.grid, self.choice = grid, choice
         self.records: dict[int, tuple[float, int, list[Floats]]] = {}
+        self.outside_band = 0
         self.differences_pu: list[Floats] = []
 
     def add(self, flows: Flows, intervals: dict[str, np.ndarray], start: int) -> None:
@@ -50,6 +51,7 @@ class CrossCheck:
             "program": self.grid.checked_by,
             "intervals": len(solved),
             "not_converged": len(differences_pu) - len(solved),
+            "intervals_outside_band": self.outside_band,
             "max_difference_pu": float(solved.max()) if len(solved) else None,
         }
 
@@ -57,3 +59,5 @@ class CrossCheck:
         if self.grid and len(vm_pu):
             theirs_pu = self.grid.independent_vm_pu(loads)
             self.differences_pu.append(np.empty(0) if theirs_pu is None else np.abs(theirs_pu - vm_pu).max(axis=1))
+            if theirs_pu is not None:
+                self.outside_band += int((self.grid.outside_band_pu(theirs_pu) > VIOLATION_PU).sum())

@@ -41,8 +41,8 @@ class HostingByMechanism(Tables):
 
 def hosting_by_mechanism(
     scenario: Scenario,
-    *,
     mechanisms: Iterable[str] | None = None,
+    *,
     criterion: Criterion | str | None = None,
     curtailment_percent: float = 5.0,
     violation_hours: float = 0.0,
