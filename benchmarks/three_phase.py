@@ -1,6 +1,6 @@
 """Whole priced runs on OpenDSS's test feeders, beside OpenDSS solving the same flows alone.
 
-Set ``OPENDSS_MODELS`` to a folder that holds ``IEEE123Master.dss`` and the 8500-node feeder's ``Master-unbal.dss``.
+Set ``OPENDSS_MODELS`` to the folder of IEEE test cases that ships with OpenDSS.
 """
 
 import os
@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,31 +21,38 @@ from netdnem.running.grid import grid_of
 from netdnem.scenario import setup_of
 
 SAMPLED_INTERVALS = 10 * DAY
-# The marker file, the master beside it, the intervals, and the band. Taps are held, so the 8500-node band is wider.
+
+
+class Case(NamedTuple):
+    label: str
+    master: str  # a pattern
+    intervals: int
+    band_pu: tuple[float, float]  # wide, because the taps are held where the peak load puts them
+    grid_model: str
+
+
 CASES = [
-    ("IEEE 123, a year", "IEEE123Master.dss", "IEEE123Master.dss", YEAR, (0.95, 1.08)),
-    ("8500-node, a day", "Master-unbal.dss", "Master.dss", DAY, (0.90, 1.10)),
+    Case("IEEE 123, a year", "**/IEEE123Master.dss", YEAR, (0.95, 1.08), "linear"),
+    Case("IEEE 123, a year", "**/IEEE123Master.dss", YEAR, (0.95, 1.08), "ac"),
+    Case("8500-node, a day", "**/*8500*/Master.dss", DAY, (0.90, 1.10), "ac"),
+    Case("8500-node, an hour", "**/*8500*/Master.dss", 4, (0.90, 1.10), "linear"),
 ]
 
 
 def lines() -> Iterator[Line | str]:
     folder = Path(os.environ.get("OPENDSS_MODELS", "../shared/data/opendss"))
-    for label, marker, master, intervals, band in CASES:
-        if not (found := next(folder.rglob(marker), None)):
-            yield f"| {label} | skipped: no {marker} under OPENDSS_MODELS | | | | | |"
+    for label, pattern, intervals, band_pu, grid_model in CASES:
+        if not (master := next(folder.glob(pattern), None)):
+            yield f"| {label} | skipped: no {pattern} in OPENDSS_MODELS | | | | | |"
             continue
-        scenario = community(found.with_name(master), intervals, band)
-        for grid_model in ("linear", "ac"):
-            priced = replace(scenario, market=netdnem.Market(grid_model=grid_model))
-            netdnem.run(replace(community(found.with_name(master), 2, band), market=priced.market), cross_check="none")
-            seconds, result = best_of(1, lambda priced=priced: netdnem.run(priced, cross_check="none", threads=1))
-            peer_s, difference_pu = _opendss(priced, result)
-            table = result.intervals
-            check = (
-                f"{require_equal('voltages', difference_pu, 1e-4)}; limits bind in "
-                f"{(table['binding_limits'] != '').mean():.0%}, ok in {(table['status'] == 'ok').mean():.1%}"
-            )
-            yield Line(f"{label}, priced in `{grid_model}`", seconds, "OpenDSS, flows alone", peer_s, remark=check)
+        market = netdnem.Market(grid_model=grid_model)
+        netdnem.run(replace(community(master, 2, (0.5, 1.5)), market=market), cross_check="none")  # loads the kernels
+        priced = replace(community(master, intervals, band_pu), market=market)
+        seconds, result = best_of(1, lambda priced=priced: netdnem.run(priced, cross_check="none", threads=1))
+        peer_s, difference_pu = _opendss(priced, result)
+        binding, ok = result.intervals["binding_limits"] != "", result.intervals["status"] == "ok"
+        check = f"{require_equal('voltages', difference_pu, 1e-4)}; {binding.mean():.0%} bind, {ok.mean():.1%} `ok`"
+        yield Line(f"{label}, priced in `{grid_model}`", seconds, "OpenDSS, flows alone", peer_s, remark=check)
 
 
 def community(master: Path, intervals: int, band: tuple[float, float]) -> netdnem.Scenario:

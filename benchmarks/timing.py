@@ -45,6 +45,6 @@ def row(line: Line) -> str:
         readable(line.ours_s),
         line.peer,
         readable(line.peer_s),
-        f"{ratio:,.0f}×" if ratio >= 10 else f"{ratio:.1f}×",
+        f"{ratio:,.0f}×" if ratio >= 10 else f"{ratio:#.2g}×",
     )
     return "| " + " | ".join([line.work, *times, target, line.remark]) + " |"

@@ -142,9 +142,7 @@ def _checked(scenario: Scenario, feeder_notes: Sequence[str]) -> Setup:
 
     rates = _netted_rates(tariff_rates, netting_starts, notes)
     price_scale = float(np.abs(rates).max()) or 1.0
-    if market.price_cap is not None and market.price_cap < np.abs(rates).max():
-        raise InputError(f"`price_cap` is {market.price_cap:g}, below the tariff's own rate of {price_scale:g}.")
-    price_cap = market.price_cap or CAP_OVER_HIGHEST_RATE * price_scale
+    price_cap = price_cap_of(market, price_scale, rates)
     steady = (one for one in roster.respondents if not one.needs_time)
     sampled = [part for one in steady for part in one.curves(timeline.times[:1], *rates.span(), price_cap)]
     notes += salvage_notes(scenario.batteries, rates)
@@ -156,7 +154,7 @@ def _checked(scenario: Scenario, feeder_notes: Sequence[str]) -> Setup:
         batteries=tuple(scenario.batteries),
         shares=shares,
         central=np.flatnonzero([title in central for title in assets]),
-        reference_price=_reference_price(scenario.members, roster, tariff_rates, timeline),
+        reference_price=reference_price_of(scenario.members, roster, tariff_rates, timeline),
         netting_starts=netting_starts,
         meter_limits_kw=(limits_kw[0], limits_kw[1]),
         rates=rates,
@@ -228,7 +226,7 @@ def _timeline_and_tariff(scenario: Scenario, indexes: dict[str, pd.Index], notes
     return common_timeline(indexes | _indexes_of({"buy": tariff.buy, "sell": tariff.sell}), minutes, notes), tariff
 
 
-def _reference_price(members: Members, roster: Roster, rates: Rates, timeline: Timeline) -> Floats:
+def reference_price_of(members: Members, roster: Roster, rates: Rates, timeline: Timeline) -> Floats:
     if members.reference_price is not None:
         return np.full_like(rates.buy, members.reference_price)
     if (roster.elasticity[roster.load.positions] > 0).any() and (rates.buy <= 0).any():
@@ -238,3 +236,9 @@ def _reference_price(members: Members, roster: Roster, rates: Rates, timeline: T
             "Set `reference_price` in [members] to the price at which the load was consumed."
         )
     return rates.buy
+
+
+def price_cap_of(market: Market, price_scale: float, rates: Rates) -> float:
+    if market.price_cap is not None and market.price_cap < np.abs(rates).max():
+        raise InputError(f"`price_cap` is {market.price_cap:g}, below the tariff's own rate of {price_scale:g}.")
+    return market.price_cap or CAP_OVER_HIGHEST_RATE * price_scale

@@ -165,7 +165,7 @@ class _Reader:
 
     def _powers(self) -> None:
         network = self.network
-        for table, power_mva in _POWERS.items():
+        for table, power_mva in POWERS_MVA.items():
             for label, bus, row in self._at_buses(table):
                 with self._computing(label, bus):
                     kva = _finite(1e3 * power_mva(row) * row.get("scaling", 1.0))
@@ -235,7 +235,7 @@ def _motor(row: Row) -> complex:
     return complex(p_mw, p_mw * math.tan(math.acos(row["cos_phi"])))
 
 
-_POWERS: dict[str, Callable[[Row], complex]] = {
+POWERS_MVA: dict[str, Callable[[Row], complex]] = {
     **dict.fromkeys(["load", "sgen", "storage"], _set_point),
     **dict.fromkeys(["asymmetric_load", "asymmetric_sgen"], _three_phases),
     "motor": _motor,

@@ -19,7 +19,7 @@ def lookup(name: str) -> Network | None:
     try:
         import simbench  # type: ignore[import-untyped, import-not-found, unused-ignore]
     except ImportError:
-        raise InputError(f"'{name}' needs the simbench package: pip install 'netdnem[simbench]'.") from None
+        raise InputError(f"'{name}' needs the simbench package. In the clone: pip install '.[simbench]'") from None
     codes = {code.casefold(): code for code in simbench.collect_all_simbench_codes()}
     wanted = folded.removeprefix(_PREFIX)
     if wanted not in codes:

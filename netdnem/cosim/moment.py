@@ -10,7 +10,7 @@ from feeders.errors import InputError
 from netdnem.community.profile import Profile
 from netdnem.community.tariff import Tariff, rates_over
 from netdnem.cosim.given import Given, Inputs, Named
-from netdnem.scenario import CAP_OVER_HIGHEST_RATE, Scenario, Setup, _reference_price
+from netdnem.scenario import Scenario, Setup, price_cap_of, reference_price_of
 from netdnem.timeline import Timeline
 
 ONLY_ROW = slice(0, 1)
@@ -40,9 +40,7 @@ def setup_at(scenario: Scenario, inputs: Inputs, number: int, given: Given) -> S
 
     # The scenario's own rates count too, so that tolerances, the cap and members' answers are those of a whole run.
     price_scale = max(setup.price_scale, float(np.abs(rates).max()))
-    price_cap = setup.market.price_cap or CAP_OVER_HIGHEST_RATE * price_scale
-    if price_cap < np.abs(rates).max():
-        raise InputError(f"`price_cap` is {price_cap:g}, below the rate of {price_scale:g} at {times[0]}.")
+    price_cap = price_cap_of(setup.market, price_scale, rates)
     low, high = min(inputs.rate_span[0], rates.sell[0]), max(inputs.rate_span[1], rates.buy[0])
     asked = [one.curves(times, low, high, price_cap) for one in setup.roster.respondents if one.needs_time]
 
@@ -69,7 +67,7 @@ def setup_at(scenario: Scenario, inputs: Inputs, number: int, given: Given) -> S
         roster=roster,
         steady_curves=[*setup.steady_curves, *(part for parts in asked for part in parts)],
         shared_pv=[replace(one, pv=pd.Series(kw, times)) for one, kw in zip(setup.shared_pv, plant_kw, strict=True)],
-        reference_price=_reference_price(scenario.members, roster, rates, timeline),
+        reference_price=reference_price_of(scenario.members, roster, rates, timeline),
         rates=rates,
         netting_starts=np.zeros(1, np.int64),
         meter_limits_kw=(np.array([values["meter_import_limit_kw"]]), np.array([values["meter_export_limit_kw"]])),

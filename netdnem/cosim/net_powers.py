@@ -7,7 +7,7 @@ import pandapower as pp
 import pandas as pd
 
 from feeders.arrays import Floats
-from feeders.formats.pandapower_net import _POWERS
+from feeders.formats.pandapower_net import POWERS_MVA
 from netdnem.clearing.accounts import Accounts
 from netdnem.cosim.net_elements import Layout
 from netdnem.scenario import Setup
@@ -21,7 +21,7 @@ def inputs_in(net: pp.pandapowerNet, layout: Layout, setup: Setup) -> dict[str, 
     names, buses = setup.roster.names, pd.Index(layout.net_bus)
     own = {table: np.zeros(len(names), complex) for table in layout.reads}
     others = np.zeros(len(buses) + 1, complex)  # the last place takes what lies outside the feeder
-    for table in (table for table in _POWERS if len(net[table])):
+    for table in (table for table in POWERS_MVA if len(net[table])):
         kva = _consumption_kva(net[table], table)
         if table in layout.elements:
             labels, member, added = layout.elements[table]
@@ -50,7 +50,7 @@ def _consumption_kva(rows: pd.DataFrame, table: str) -> np.ndarray:
     if table in KW_PER_MW:
         mva = rows["p_mw"].to_numpy(float) + 1j * rows["q_mvar"].to_numpy(float)
     else:
-        mva = np.array([_POWERS[table](row) for row in rows.to_dict("records")], complex)
+        mva = np.array([POWERS_MVA[table](row) for row in rows.to_dict("records")], complex)
     scaling = rows["scaling"].to_numpy(float) if "scaling" in rows else 1.0
     return np.where(rows["in_service"], (-1e3 if table.endswith("sgen") else 1e3) * scaling * mva, 0)
 

@@ -80,7 +80,7 @@ class Tables:
         rows = self.intervals.index.get_indexer(times)
         if (rows < 0).any():
             raise InputError(f"The result has no interval that starts at {np.asarray(times)[rows < 0][0]}.")
-        return self.tables.rows(name, rows) if isinstance(self.tables, SavedTables) else self.tables[name].iloc[rows]
+        return self.tables.rows(name, rows) if isinstance(self.tables, SavedTables) else self.tables[name].loc[times]
 
     def _write_report(self, folder: Path) -> None:
         from netdnem.report.writing import add_report

@@ -8,6 +8,7 @@ import pandas as pd
 from feeders.errors import listing
 from netdnem.scenario import Scenario, Setup, setup_of
 
+POOR_LINEAR_PU = 0.02  # a fifth of the usual band
 CROSS_CHECK_PU = 1e-6
 
 _STATUS_MEANINGS = {
@@ -117,12 +118,12 @@ def _grid_figures(intervals: pd.DataFrame, hours: float) -> dict[str, Any]:
 
 
 def _ac_warnings(scenario: Scenario, intervals: pd.DataFrame, grid: dict[str, Any]) -> list[str]:
-    warnings = []
+    setup, warnings = setup_of(scenario), []
     broken = intervals[intervals["ac_violation"] & (intervals["status"] == "ok")]
     if len(broken):
-        mechanism = setup_of(scenario).mechanism
+        mechanism = setup.mechanism
         cause = f"The {mechanism.name} mechanism does not see the feeder, and breaks"
-        if mechanism.sees_feeder and setup_of(scenario).roster.may_deviate:
+        if mechanism.sees_feeder and setup.roster.may_deviate:
             cause = "Members deviate from the plan, and what flowed breaks"
         elif mechanism.sees_feeder:
             cause = "Prices that are safe in the linear model break"
@@ -131,6 +132,16 @@ def _ac_warnings(scenario: Scenario, intervals: pd.DataFrame, grid: dict[str, An
         )
         if cause.startswith("Prices"):
             warnings[-1] += ' Prices with `grid_model = "ac"` keep the limits in AC.'
+    error = grid["linear_error_pu"]
+    if (
+        error
+        and error["value"] > POOR_LINEAR_PU
+        and setup.mechanism.sees_feeder
+        and setup.market.grid_model == "linear"
+    ):
+        warnings.append(
+            f'Here the linear model is up to {error["value"]:.3f} pu from AC. Price with `grid_model = "ac"`.'
+        )
     check = grid["cross_check"]
     if check and not check["intervals"] and not check["not_converged"]:
         warnings.append(

@@ -2,8 +2,9 @@
 
 import csv
 import io
-from collections.abc import Iterable
+from collections.abc import Iterator
 from contextlib import closing
+from itertools import islice
 from pathlib import Path
 from typing import Any, Literal
 
@@ -142,20 +143,33 @@ def read_table_file(folder: Path, layout: dict[str, Any], rows: np.ndarray | Non
     return frame.set_index(layout["index"]).rename_axis(columns=layout["columns"])
 
 
-def _chosen(batches: Iterable[pa.RecordBatch], schema: pa.Schema, rows: np.ndarray | None) -> pa.Table:
-    kept, start = [], 0
-    for batch in batches:
-        kept.append(batch if rows is None else batch.take(rows[(rows >= start) & (rows < start + len(batch))] - start))
-        start += len(batch)
-        if rows is not None and start > rows.max(initial=-1):
-            break
-    return pa.Table.from_batches(kept, schema)
-
-
 def _read_parquet(path: Path, rows: np.ndarray | None) -> pa.Table:
     with parquet.ParquetFile(path) as file:
-        groups = (batch for group in range(file.num_row_groups) for batch in file.read_row_group(group).to_batches())
-        return _chosen(groups, file.schema_arrow, rows)
+        if rows is None:
+            return file.read()
+        starts = np.cumsum([0, *(file.metadata.row_group(group).num_rows for group in range(file.num_row_groups))])
+        group_of = np.searchsorted(starts, rows, side="right") - 1
+        parts = [file.read_row_group(k).take(rows[group_of == k] - starts[k]) for k in np.unique(group_of).tolist()]
+        return pa.concat_tables([file.schema_arrow.empty_table(), *parts])
+
+
+def _records(path: Path, rows: np.ndarray, has_text: bool) -> pa.Buffer:
+    """The header and some rows of a CSV file. Passing over a line is many times quicker than parsing it."""
+    with path.open("rb", buffering=2**20) as lines:
+        kept, records = [next(_joined(lines))], _joined(lines) if has_text else lines
+        for skipped in (np.diff(rows, prepend=-1) - 1).tolist():
+            kept += islice(records, skipped, skipped + 1)
+    return pa.py_buffer(b"".join(kept))
+
+
+def _joined(lines: Iterator[bytes]) -> Iterator[bytes]:
+    """Quoted text may hold a line break."""
+    record = b""
+    for line in lines:
+        record += line
+        if record.count(b'"') % 2 == 0:
+            yield record
+            record = b""
 
 
 def _read_csv(path: Path, types: dict[str, str], rows: np.ndarray | None) -> pa.Table:
@@ -164,16 +178,14 @@ def _read_csv(path: Path, types: dict[str, str], rows: np.ndarray | None) -> pa.
     # Columns are numbered, because a quoted name may hold a line break.
     places = [str(place) for place in range(len(names))]
     column_types = {place: _ARROW_TYPES[types.get(name, "number")] for place, name in zip(places, names, strict=True)}
-    reader = arrow_csv.open_csv(
-        path,
+    table = arrow_csv.read_csv(
+        path if rows is None else pa.BufferReader(_records(path, rows, "text" in types.values())),
         arrow_csv.ReadOptions(column_names=places, skip_rows_after_names=1, block_size=max(2**20, 256 * len(names))),
         arrow_csv.ParseOptions(newlines_in_values=True),
         arrow_csv.ConvertOptions(
             column_types=column_types, null_values=[""], strings_can_be_null=True, quoted_strings_can_be_null=False
         ),
     )
-    with reader:
-        table = _chosen(reader, reader.schema, rows)
     columns = [
         pc.replace_substring_regex(column, "^'", "", max_replacements=1) if column.type == pa.string() else column
         for column in table.columns

@@ -74,7 +74,7 @@ def _connected(workers: Any) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("A cluster's address needs Dask: pip install 'netdnem[dask]'.") from None
+        raise InputError("A cluster's address needs Dask. In the clone: pip install '.[dask]'") from None
     # In a thread, because Dask's timeout does not cover a server that accepts the call and then says nothing.
     answer, connect = SimpleQueue[Any](), partial(Client, timeout=CONNECT_SECONDS, set_as_default=False)
     threading.Thread(target=lambda: answer.put(attempt(connect, workers)), daemon=True).start()

@@ -29,7 +29,7 @@ BAD_PRICING = [
     ({"buy": pd.Series([0.3])}, "`buy` must be a finite number"),
     ({"sell": 0.9}, "sell rate is above the buy rate at 2025-05-31 22:00"),
     ({"buy": 0, "sell": 0}, "Set `reference_price`"),
-    ({"buy": 50}, "`price_cap` is 20, below the rate of 50"),
+    ({"buy": 50}, "`price_cap` is 20, below the tariff's own rate of 50"),
     ({"v_slack_pu": 400}, "from 0.5 to 1.5, but is 400"),
     ({"meter_import_limit_kw": np.nan}, "0 or more"),
 ]

@@ -200,5 +200,5 @@ def test_simbench(code):
 
 def test_simbench_is_an_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "simbench", None)
-    with pytest.raises(InputError, match=r"netdnem\[simbench\]"):
+    with pytest.raises(InputError, match=r"\.\[simbench\]"):
         load_feeder(SIMBENCH_LV)

@@ -118,3 +118,9 @@ def test_the_cross_check_would_show_a_wrong_flow(paper, monkeypatch):
         "netdnem.running.radial_grid.ac_flow", lambda feeder, p_kw, *rest: ac_flow(feeder, p_kw * 1.01, *rest)
     )
     assert any("differ from pandapower" in warning for warning in netdnem.run(paper).warnings)
+
+
+@pytest.mark.parametrize(("load_kw", "is_poor"), [(20.0, False), (140.0, True)])
+def test_a_run_says_when_the_linear_model_is_far_from_ac(load_kw, is_poor):
+    scenario = metered({"a": [load_kw]}, feeder=line(0.2, x_ohm=0.1), table={"bus": "1"}, elasticity=0.0)
+    assert any("Here the linear model is up to" in warning for warning in quick(scenario).warnings) == is_poor

@@ -45,7 +45,7 @@ def test_what_is_no_worker_is_refused(workers):
 
 def test_an_address_without_dask_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with socket.socket() as ours, pytest.raises(InputError, match=r"netdnem\[dask\]"):
+    with socket.socket() as ours, pytest.raises(InputError, match=r"\.\[dask\]"):
         ours.bind(("127.0.0.1", 0))
         list(run_tasks(inverse, [1], f"127.0.0.1:{ours.getsockname()[1]}"))
 

@@ -16,7 +16,6 @@ from netdnem.report import moments
 from netdnem.report.limits import binding_at
 from netdnem.report.plots import style
 from netdnem.report.plots.layout import Layout
-from netdnem.report.rows import rows_at
 from netdnem.results.result import Tables
 
 _SHOWS = {"run": ("price", "voltage"), "hosting": ("generation", "load"), "impact": ("change",)}
@@ -100,7 +99,7 @@ def _price_time(result: Tables, time: Any) -> pd.Index:
 
 def _price(result: Tables, time: Any) -> _Paint:
     at = _price_time(result, time)
-    prices, community = rows_at(result, "prices", at).iloc[0], result.intervals.loc[at[0], "community_price"]
+    prices, community = result._at("prices", at).iloc[0], result.intervals.loc[at[0], "community_price"]
     ringed = binding_at(result, at, ("v_min", "v_max"))
     return _Paint(
         prices,
@@ -116,7 +115,7 @@ def _price(result: Tables, time: Any) -> _Paint:
 
 def _voltage(result: Tables, time: Any) -> _Paint:
     at, settings = moments.chosen_time(result, time, moments.voltage_times(result)), result.summary["scenario"]
-    vm_pu, low, high = rows_at(result, "vm_pu", at).iloc[0], settings["v_min_pu"], settings["v_max_pu"]
+    vm_pu, low, high = result._at("vm_pu", at).iloc[0], settings["v_min_pu"], settings["v_max_pu"]
     outside = list(vm_pu.index[(vm_pu < low - 1e-6) | (vm_pu > high + 1e-6)])
     unjudged = {settings["slack_bus"], *settings.get("exempt", ())}
     bus_of = (lambda name: name.partition(".")[0]) if settings.get("three_phase") else str

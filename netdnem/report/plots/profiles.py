@@ -11,7 +11,6 @@ from feeders.errors import InputError
 from netdnem.report import moments
 from netdnem.report.plots import style
 from netdnem.report.plots.layout import DISTANCE, Layout, main_phases
-from netdnem.report.rows import rows_at
 from netdnem.report.terms import CRITERIA
 from netdnem.results.result import Tables
 
@@ -26,7 +25,7 @@ def plot_voltage_profile(result: Tables, ax: Axes | None = None, *, time: Any = 
     style.check_table(result, "buses", "a feeder")
     if kind == "run":
         at = moments.chosen_time(result, time, moments.voltage_times(result))
-        dashed, solid = (rows_at(result, name, at).T for name in ("vm_linear_pu", "vm_pu"))
+        dashed, solid = (result._at(name, at).T for name in ("vm_linear_pu", "vm_pu"))
         names, title, limits = ("linear model", "AC"), moments.clock(at[0]), result.summary["scenario"]
     elif time is None:
         extremes = ["vm_min_pu", "vm_max_pu"] if "intervals" in result.tables else ["vm_max_pu"]
