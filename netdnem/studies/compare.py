@@ -26,6 +26,11 @@ _MARKET_FIGURES = (
     "peak_export_kw",
     "curtailed_kwh",
 )
+_BY_INTERVAL = [
+    *["community_price", "meter_kw", "welfare", "binding_limits", "ac_violation", "outside_band_pu"],
+    *["vm_min_pu", "vm_min_bus", "vm_max_pu", "vm_max_bus", "loading_max_percent", "loading_max_branch"],
+]
+_COMMON_SETTINGS = ("interval_minutes", "v_min_pu", "v_max_pu", "slack_bus")
 
 
 class Comparison(Tables):
@@ -39,6 +44,8 @@ class Comparison(Tables):
         Billing period × mechanism.
     bills, gains
         Mechanism × member: what each pays, and what it gains.
+    intervals
+        By mechanism and time: the community price, the meter, welfare, and the limits that bind or break.
     """
 
     _kind = "compare"
@@ -54,6 +61,8 @@ class _Row(NamedTuple):
     gain_by_period: pd.Series
     bills: pd.DataFrame
     warnings: list[str]
+    intervals: pd.DataFrame
+    settings: dict[str, Any]
 
 
 def compare(
@@ -92,8 +101,10 @@ def compare(
         "gain_by_period": pd.concat([row.gain_by_period for row in rows], axis=1, keys=labels),
         "bills": pd.DataFrame([row.bills["payment"] for row in rows], labels),
         "gains": pd.DataFrame([row.bills["gain"] for row in rows], labels),
+        "intervals": pd.concat([row.intervals for row in rows], keys=labels),
     }
-    return Comparison(tables, {"mechanisms": list(labels), "warnings": _warnings(labels, rows)})
+    summary = {"mechanisms": list(labels), "scenario": rows[0].settings, "warnings": _warnings(labels, rows)}
+    return Comparison(tables, summary)
 
 
 def _markets(scenario: Scenario, mechanisms: Iterable[str] | Mapping[str, Market] | None) -> dict[str, Market]:
@@ -106,7 +117,9 @@ def _markets(scenario: Scenario, mechanisms: Iterable[str] | Mapping[str, Market
         wrong = [label for label, market in markets.items() if not isinstance(market, Market)]
         raise_if_any([f"The label '{label}' must map to a Market." for label in wrong])
     else:
-        names = [mechanisms] if isinstance(mechanisms, str) else mechanisms
+        names = [mechanisms] if isinstance(mechanisms, str) else list(mechanisms)
+        if not all(isinstance(name, str) for name in names):
+            raise InputError("`mechanisms` lists names. To compare whole Markets, label each: {'label': Market(...)}.")
         markets = {name: _market_of(scenario, name) for name in names}
     if not markets:
         raise InputError("There is no mechanism to compare.")
@@ -122,7 +135,9 @@ def _market_of(scenario: Scenario, name: str) -> Market:
 def _row(result: Result) -> _Row:
     """All that is kept of a run, so that its tables can go before the next one starts."""
     gain_by_period = result.statements["gain"].groupby(level=0, sort=False).sum()
-    return _Row(headline_figures(result), gain_by_period, result.bills, result.warnings)
+    settings = {key: value for key, value in result.summary["scenario"].items() if key in _COMMON_SETTINGS}
+    intervals = result.intervals.filter(_BY_INTERVAL).copy()
+    return _Row(headline_figures(result), gain_by_period, result.bills, result.warnings, intervals, settings)
 
 
 def headline_figures(result: Result) -> dict[str, Any]:
@@ -148,9 +163,10 @@ def headline_figures(result: Result) -> dict[str, Any]:
 
 
 def _warnings(labels: pd.Index, rows: list[_Row]) -> list[str]:
-    """Each warning once, with the runs that gave it unless all did."""
+    """Each warning once, with the runs that gave it unless all did. Those that all gave come last."""
     given_by: dict[str, list[str]] = {}
     for label, row in zip(labels, rows, strict=True):
         for warning in dict.fromkeys(row.warnings):
             given_by.setdefault(warning, []).append(label)
-    return [words if len(runs) == len(rows) else f"{listing(runs)}: {words}" for words, runs in given_by.items()]
+    ordered = sorted(given_by.items(), key=lambda item: len(item[1]) == len(rows))
+    return [words if len(runs) == len(rows) else f"{listing(runs)}: {words}" for words, runs in ordered]

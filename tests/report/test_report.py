@@ -105,7 +105,10 @@ def test_studies_of_a_bare_unbalanced_feeder(tmp_path):
 def test_a_comparison_says_which_mechanisms_keep_the_limits(tmp_path):
     hours_broken = made("comparison").table["violation_hours"]
     assert hours_broken[NAMES[0]] == 0 < hours_broken[NAMES[2]]
-    assert f"limits are kept in AC under {NAMES[0]} only." in Page(made("comparison"), tmp_path).text
+    assert f"limits are kept in AC under {NAMES[0]} only." in (text := Page(made("comparison"), tmp_path).text)
+    worst = made("comparison").intervals.loc[hours_broken.idxmax()].sort_values("outside_band_pu").iloc[-1]
+    assert f"{worst['vm_max_pu']:.4f} pu at bus {worst['vm_max_bus']}" in text
+    assert f"Binding under {NAMES[0]} The " in text
 
 
 def test_a_large_streamed_run_gives_a_small_page_without_holding_a_large_table(tmp_path):

@@ -1,8 +1,11 @@
 """The report of a comparison of mechanisms."""
 
+from collections.abc import Callable
+
 import pandas as pd
 
 from feeders.errors import listing
+from netdnem.report.limits import binding_sentences, broken_sentences
 from netdnem.report.page import Answer, Section, closing_section, picture
 from netdnem.report.plots.members import plot_comparison, plot_gains
 from netdnem.report.sampled_audit import AXIOM_WORDS
@@ -16,14 +19,14 @@ _ASSUMPTIONS = [
     ("Runs", "Each mechanism runs on the same members, feeder and tariff, under the settlement rule listed."),
     ("Gains", "A gain is surplus over standing alone under the same tariff, which ignores the feeder's limits."),
     ("Losses", "Only network prices under the AC grid model bill losses, which lowers their welfare against the rest."),
-    ("Where and when", "The report of a single run shows where and when its limits bind."),
 ]
 
 
 def answer(result: Tables) -> Answer:
     table, members = result.tables["compare"], result.gains.shape[1]
     findings = {
-        "Limits broken": _broken(table),
+        **_by_run(result, "Broken", broken_sentences, "ac_violation"),
+        **_by_run(result, "Binding", binding_sentences, "binding_limits"),
         "Welfare": _welfare(table),
         "Who gains": _who_gains(table),
         "Who pays": _who_pays(table, members),
@@ -80,16 +83,14 @@ def _best(table: pd.DataFrame) -> pd.Index:
     return table.index[welfare >= welfare.max() - 1e-9 * welfare.abs().max()]
 
 
-def _broken(table: pd.DataFrame) -> str:
-    if "violation_hours" not in table or not (hours := table["violation_hours"]).any():
-        return ""
-    names_by_extent: dict[str, list[str]] = {}
-    for row in table[hours > 0].itertuples():
-        extent = [f"For {duration(row.violation_hours)}"]
-        extent += [f"up to {row.outside_band_pu:.2g} pu outside the band"] * (row.outside_band_pu > 1e-6)
-        extent += [f"loading up to {row.loading_max_percent:.1f} %"] * (row.loading_max_percent > 100 + 1e-4)
-        names_by_extent.setdefault(", ".join(extent), []).append(row.Index)
-    return " ".join(f"{extent}: {listing(names)}." for extent, names in names_by_extent.items())
+def _by_run(result: Tables, heading: str, sentences: Callable[[Tables], str], column: str) -> dict[str, str]:
+    """What is said of each run in which ``column`` is ever set. Runs that are alike share it."""
+    runs_by_words: dict[str, list[str]] = {}
+    for label, intervals in result.intervals.groupby(level=0, sort=False):
+        if column in intervals and intervals[column].astype(bool).any():
+            run = Tables({"intervals": intervals.droplevel(0)}, result.summary)
+            runs_by_words.setdefault(sentences(run), []).append(label)
+    return {f"{heading} under {listing(runs)}": words for words, runs in runs_by_words.items()}
 
 
 def _welfare(table: pd.DataFrame) -> str:
