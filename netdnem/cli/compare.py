@@ -1,10 +1,10 @@
 """``netdnem compare``."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from netdnem.cli import options
 from netdnem.cli.progress import working
-from netdnem.cli.terminal import show_files, show_table, show_warnings
+from netdnem.cli.terminal import figure, show_files, show_table, show_warnings
 
 # By column of the comparison: its heading, and the decimals shown.
 _FIGURES = {
@@ -14,7 +14,7 @@ _FIGURES = {
     "gain_per_other_member": ("  another member", 2),
     "members_worse_off": ("Members worse off", 0),
     "payments": ("Bills", 2),
-    "export_kwh": ("Reverse flow, kWh", 1),
+    "export_kwh": ("Export, kWh", 1),
     "peak_import_kw": ("Peak import, kW", 1),
     "peak_export_kw": ("Peak export, kW", 1),
     "curtailed_kwh": ("Curtailed, kWh", 1),
@@ -38,25 +38,23 @@ def compare(
     ] = None,
     settings: options.Settings = None,
     file_format: options.FileFormat = options.Format.csv,
+    no_report: options.NoReport = False,
 ) -> None:
     """Run a scenario under each mechanism, and set them side by side."""
     with working("Reading the scenario"):
         import netdnem
 
+        options.check_out(out, "compare")
         loaded = netdnem.load_scenario(scenario, options.parse_overrides(settings))
     with working("Solving intervals") as progress:
-        comparison = netdnem.compare(loaded, mechanisms or None, progress=progress)
-    comparison.save(out, format=file_format.value)
+        comparison = netdnem.compare(loaded, options.names_in(mechanisms), progress=progress)
+    comparison.save(out, format=file_format.value, report=not no_report)
     table = comparison.table.dropna(axis="columns", how="all")
     rows = [
-        [heading, *(_cell(value, decimals) for value in table[column])]
+        [heading, *(figure(value, decimals) for value in table[column])]
         for column, (heading, decimals) in _FIGURES.items()
         if column in table
     ]
     show_table("Mechanisms side by side", ["", *table.index], rows)
     show_warnings("Warnings", comparison.warnings)
-    show_files(out, report=True)
-
-
-def _cell(value: Any, decimals: int) -> str:
-    return value if isinstance(value, str) else f"{value:z,.{decimals}f}"
+    show_files(out, report=not no_report)

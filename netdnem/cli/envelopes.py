@@ -10,7 +10,7 @@ import typer
 
 from netdnem.cli import options
 from netdnem.cli.progress import working
-from netdnem.cli.terminal import say, show_facts, show_files, show_table, show_warnings
+from netdnem.cli.terminal import argument, say, show_facts, show_files, show_table, show_warnings
 
 MOST_MEMBERS = 20
 _SIDES = ("import", "export")
@@ -42,9 +42,10 @@ def envelopes(
     with working("Reading the scenario"):
         import netdnem
 
+        options.check_out(out, "envelopes")
         judged_by = options.criterion_from(criterion, v_min_pu, v_max_pu, loading_percent, rise_pu)
         loaded = netdnem.load_scenario(scenario, options.parse_overrides(settings))
-    with working("Sharing the feeder's room") as progress:
+    with working("Sharing the feeder's room") as progress, options.as_flags("max_kw"):
         found = netdnem.envelopes(
             loaded, method=method.value, criterion=judged_by, max_kw=max_kw, up_to_size=up_to_size, progress=progress
         )
@@ -54,7 +55,8 @@ def envelopes(
     for side in _SIDES:
         total_kw, stops = found.intervals[f"{side}_total_kw"], found.intervals[f"{side}_stopped_by"]
         stop = stops.mode().iloc[0] or "members' own limits"
-        facts.append((side.title(), f"{total_kw.min():,.1f} to {total_kw.max():,.1f} kW in all, mostly set by {stop}."))
+        span = " to ".join(dict.fromkeys(f"{kw:,.1f}" for kw in (total_kw.min(), total_kw.max())))
+        facts.append((side.title(), f"{span} kW in all, mostly set by {stop}."))
     show_facts(facts)
     columns = {f"{side}_{end}_kw": f"{side.title()}, {end}" for side in _SIDES for end in ("min", "max")}
     shown = found.members[list(columns)].head(MOST_MEMBERS)
@@ -64,10 +66,15 @@ def envelopes(
     show_warnings("Warnings", found.warnings)
     show_files(out, report=False)
     say()
-    say(f"To use them, put these keys under [members] in {scenario}:")
-    for side in _SIDES:
-        file = _seen_from(scenario.parent, out / f"{side}_limit_kw.{file_format.value}")
-        say(f"{side}_limit_kw = {json.dumps(file, ensure_ascii=False)}")
+    files = {f"{side}_limit_kw": out / f"{side}_limit_kw.{file_format.value}" for side in _SIDES}
+    if options.is_scenario(str(scenario)):
+        say(f"To use them, put these keys under [members] in {scenario}:")
+        for key, file in files.items():
+            say(f"{key} = {json.dumps(_seen_from(scenario.parent, file), ensure_ascii=False)}")
+    else:
+        say("To use them, give `netdnem run` these options:")
+        for key, file in files.items():
+            say(f"--set {argument(f'members.{key}={file.as_posix()}')}")
 
 
 def _seen_from(folder: Path, file: Path) -> str:

@@ -25,6 +25,7 @@ def feeder(
     buses: options.Buses = None,
     taps: options.Taps = None,
     switches: options.Switches = None,
+    file_format: options.FileFormat = options.Format.csv,
 ) -> None:
     """Read a feeder and solve it in AC at its own loads."""
     with working("Solving the feeder"):
@@ -35,6 +36,6 @@ def feeder(
         result = survey(
             load_feeders(source, vn_kv=vn_kv, slack_bus=slack_bus, v_slack_pu=v_slack_pu, buses=buses, **held)
         )
-        result.save(out)
+        result.save(out, format=file_format.value)
     show_survey(result)
     show_files(out, report=False)

@@ -8,7 +8,7 @@ from feeders.errors import raise_if_any
 from netdnem.cli import options
 from netdnem.cli.options import option
 from netdnem.cli.progress import working
-from netdnem.cli.terminal import say, show_facts, show_files, show_table, show_warnings
+from netdnem.cli.terminal import figure, say, show_facts, show_files, show_table, show_warnings
 
 if TYPE_CHECKING:
     from netdnem.results.result import Tables
@@ -49,6 +49,7 @@ def hosting(
     taps: options.Taps = None,
     switches: options.Switches = None,
     file_format: options.FileFormat = options.Format.csv,
+    no_report: options.NoReport = False,
 ) -> None:
     """Find how much more generation and load each bus takes."""
     for_feeders: dict[str, Any] = {"vn_kv": vn_kv, "slack_bus": slack_bus, "v_slack_pu": v_slack_pu, "buses": buses}
@@ -60,11 +61,15 @@ def hosting(
     with working("Reading"):
         import netdnem
 
+        options.check_out(out, "hosting")
         limits = options.criterion_from(criterion, v_min_pu, v_max_pu, loading_percent, rise_pu)
         overrides = options.parse_overrides(settings)
         scenario = netdnem.load_scenario(source, overrides) if options.is_scenario(source) else None
         subject = scenario or netdnem.load_feeders(source, **for_feeders)
-    with working("Searching") as progress:
+    with (
+        working("Searching") as progress,
+        options.as_flags("power_factor", "profile", "ceiling_kw", "placements", "sites", "seed"),
+    ):
         result = netdnem.hosting_capacity(
             subject,
             criterion=limits,
@@ -79,10 +84,13 @@ def hosting(
             progress=progress,
         )
     if by_mechanism and scenario:
-        with working("Growing PV under each mechanism") as progress:
+        with (
+            working("Growing PV under each mechanism") as progress,
+            options.as_flags("curtailment_percent", "violation_hours"),
+        ):
             hosted = netdnem.hosting_by_mechanism(
                 scenario,
-                mechanisms=mechanisms or None,
+                mechanisms=options.names_in(mechanisms),
                 criterion=limits,
                 curtailment_percent=curtailment_percent,
                 violation_hours=violation_hours,
@@ -92,9 +100,9 @@ def hosting(
         figures = {key: value for key, value in hosted.summary.items() if key not in stamps}
         added = {"by_mechanism": figures, "warnings": list(dict.fromkeys(result.warnings + hosted.warnings))}
         result = netdnem.HostingCapacity({**result.tables, **hosted.tables}, result.summary | added)
-    result.save(out, format=file_format.value)
+    result.save(out, format=file_format.value, report=not no_report)
     _show(result)
-    show_files(out, report=True)
+    show_files(out, report=not no_report)
 
 
 def _show(result: "Tables") -> None:
@@ -117,14 +125,10 @@ def _show(result: "Tables") -> None:
     show_table(title, ["Bus", "Generation kW", "Stopped by", "Load kW", "Stopped by"], rows)
     if "by_mechanism" in result.tables:
         table = result.by_mechanism[list(_BY_MECHANISM)]
-        rows = [[str(name), *map(_figure, values)] for name, values in table.iterrows()]
+        rows = [[str(name), *(figure(value, 1) for value in values)] for name, values in table.iterrows()]
         show_table("PV hosted under each mechanism", ["Mechanism", *_BY_MECHANISM.values()], rows)
     show_warnings("Warnings", result.warnings)
 
 
 def _cells(row: Any, name: str) -> list[str]:
     return [f"{row[f'{name}_kw']:,.1f}", f"{row[f'{name}_criterion']} {row[f'{name}_element']}".strip()]
-
-
-def _figure(value: Any) -> str:
-    return f"{value:z,.1f}" if isinstance(value, float) else str(value)

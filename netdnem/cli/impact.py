@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING, Annotated, Any
 
-from feeders.errors import InputError, raise_if_any
+from feeders.errors import InputError, listing, raise_if_any
 from netdnem.cli import options
 from netdnem.cli.options import option, parse_overrides
 from netdnem.cli.progress import working
-from netdnem.cli.terminal import say, show_facts, show_files, show_table, show_warnings
+from netdnem.cli.terminal import figure, say, show_facts, show_files, show_table, show_warnings
 
 if TYPE_CHECKING:
     from netdnem.results.result import Tables
@@ -50,6 +50,7 @@ def impact(
     taps: options.Taps = None,
     switches: options.Switches = None,
     file_format: options.FileFormat = options.Format.csv,
+    no_report: options.NoReport = False,
 ) -> None:
     """Show what a change does to a feeder's voltages, loading and losses."""
     for_feeders: dict[str, Any] = {"vn_kv": vn_kv, "slack_bus": slack_bus, "v_slack_pu": v_slack_pu, "buses": buses}
@@ -64,6 +65,8 @@ def impact(
     with working("Reading"):
         import netdnem
 
+        options.check_out(out, "impact")
+
         def load(name: str, overrides: dict[str, object]) -> Any:
             if options.is_scenario(name):
                 return netdnem.load_scenario(name, overrides)
@@ -72,11 +75,14 @@ def impact(
         limits = options.criterion_from(criterion, v_min_pu, v_max_pu, loading_percent, rise_pu)
         common, changed = parse_overrides(settings), parse_overrides(changes, "--change")
         sides = load(source, common), load(after or source, common | changed) if after or changed else None
-    with working("Solving before and after") as progress:
+    with (
+        working("Solving before and after") as progress,
+        options.as_flags(add_pv_kw="--add-pv", add_load_kw="--add-load"),
+    ):
         study = netdnem.voltage_impact(*sides, **added, criterion=limits, progress=progress)
-    study.save(out, format=file_format.value)
+    study.save(out, format=file_format.value, report=not no_report)
     _show(study)
-    show_files(out, report=True)
+    show_files(out, report=not no_report)
 
 
 def _show(study: "Tables") -> None:
@@ -86,10 +92,15 @@ def _show(study: "Tables") -> None:
     for label, column in (("Largest rise", "rise_max_pu"), ("Largest fall", "fall_max_pu")):
         if (moved_pu := study.change[column]).max() >= 5e-5:
             facts.append((label, f"{moved_pu.max():.4f} pu at bus {moved_pu.idxmax()}"))
+    for side in ("before", "after"):
+        buses, hours = study.tables[side], study.loading[f"{side}_overload_hours"]
+        failing = {"bus": buses.index[~buses["passes"]], "branch": hours.index[hours > 0]}
+        if places := [f"{kind} {listing(names)}" for kind, names in failing.items() if len(names)]:
+            facts.append((f"Fails {side}", f"at {'; '.join(places)}"))
     show_facts(facts)
     table = study.impact.dropna(axis="columns", how="all")
     rows = [
-        [heading, *(f"{value:z,.{decimals}f}" for value in table[column])]
+        [heading, *(figure(value, decimals) for value in table[column])]
         for column, (heading, decimals) in _FIGURES.items()
         if column in table
     ]

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from netdnem.cli.terminal import say
+from netdnem.cli.terminal import argument, say
 from netdnem.starter import SCENARIO, write_starter
 
 
@@ -13,8 +13,4 @@ def init(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Nothing in 
     """Write a small commented scenario, ready to edit."""
     names = write_starter(folder)
     say(f"Wrote {', '.join(names)} to {folder}. The data are synthetic.")
-    say(f"Next: netdnem run {_argument(folder / SCENARIO)} --out {_argument(folder / 'out')}")
-
-
-def _argument(path: Path) -> str:
-    return f'"{path}"' if " " in str(path) else str(path)
+    say(f"Next: netdnem run {argument(folder / SCENARIO)} --out {argument(folder / 'out')}")

@@ -1,6 +1,8 @@
 """Arguments and options that several commands share."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -22,12 +24,16 @@ def option(metavar: str, words: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=words)
 
 
-ScenarioFile = Annotated[Path, typer.Argument(metavar="SCENARIO", help="The scenario's TOML file.")]
+ScenarioFile = Annotated[
+    Path,
+    typer.Argument(metavar="SCENARIO", help="A scenario's TOML file, or a network whose loads and PV become members."),
+]
 Source = Annotated[
     str, typer.Argument(metavar="SOURCE", help="A scenario's TOML file, or any feeder that `netdnem feeder` takes.")
 ]
 Out = Annotated[Path, option("DIR", "The folder for the results.")]
 FileFormat = Annotated[Format, typer.Option("--format", help="The tables' file format.")]
+NoReport = Annotated[bool, typer.Option("--no-report", help="Do not write report.html.")]
 Settings = Annotated[
     list[str] | None, option("KEY=VALUE", "Override a scenario's key, as in tariff.sell=0.05. Repeatable.", "--set")
 ]
@@ -54,7 +60,8 @@ def criterion_from(
     from netdnem.studies.criteria import Criterion
 
     loading = None if loading_percent == float("inf") else loading_percent
-    return Criterion(standard, v_min_pu=v_min_pu, v_max_pu=v_max_pu, loading_percent=loading, rise_pu=rise_pu)
+    with as_flags("v_min_pu", "v_max_pu", "loading_percent", "rise_pu"):
+        return Criterion(standard, v_min_pu=v_min_pu, v_max_pu=v_max_pu, loading_percent=loading, rise_pu=rise_pu)
 
 
 def held(taps: list[str] | None, switches: list[str] | None) -> dict[str, Any]:
@@ -78,6 +85,32 @@ def pairs(flag: str, given: list[str] | None, convert: Callable[[str], Any], for
         except (KeyError, ValueError):
             raise InputError(f"{flag} '{pair}' is not of the form {form}.") from None
     return found
+
+
+def names_in(given: list[str] | None) -> list[str] | None:
+    """The values of a repeatable option, each of which may list several with commas."""
+    return [name.strip() for some in given or [] for name in some.split(",")] or None
+
+
+def check_out(out: Path, kind: str) -> None:
+    """Refuse a folder that holds something else before the work, and not after."""
+    from netdnem.results.saved import SUMMARY
+    from netdnem.studies.rehearsal import rehearse_saving
+
+    if out.exists():
+        rehearse_saving(out, kind, [SUMMARY])
+
+
+@contextmanager
+def as_flags(*keys: str, **renamed: str) -> Iterator[None]:
+    """In the block's faults, call the library's arguments by the flags that gave them."""
+    flags = {key: "--" + key.replace("_", "-") for key in keys} | renamed
+    try:
+        yield
+    except InputError as error:
+        raise InputError(
+            *(re.sub(r"`(\w+)`", lambda key: flags.get(key[1], key[0]), fault) for fault in error.faults)
+        ) from None
 
 
 def workers_from(workers: str | None) -> int | str | None:

@@ -19,12 +19,7 @@ class CrossCheck(StrEnum):
 
 
 def run(
-    scenario: Annotated[
-        Path,
-        typer.Argument(
-            metavar="SCENARIO", help="A scenario's TOML file, or a network whose loads and PV become members."
-        ),
-    ],
+    scenario: options.ScenarioFile,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The folder for the results. Required without --check.")
     ] = None,
@@ -37,7 +32,7 @@ def run(
     threads: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="By default, one for each core, up to 8.")
     ] = None,
-    no_report: Annotated[bool, typer.Option("--no-report", help="Do not write report.html.")] = False,
+    no_report: options.NoReport = False,
 ) -> None:
     """Price a scenario, check it in AC and settle the bills."""
     if out is None and not check:
@@ -51,6 +46,7 @@ def run(
     if check or out is None:
         show_understood(loaded)
         return
+    options.check_out(out, "run")
     with working("Solving and writing intervals") as progress:
         result = netdnem.run(
             loaded,

@@ -84,7 +84,8 @@ def _extreme(values: pd.Series, *, lowest: bool = False) -> dict[str, Any] | Non
 def show_survey(result: Survey) -> None:
     feeder, trees, grid = (result.summary[part] for part in ("feeder", "trees", "grid"))
     low, high, loaded = grid["vm_min_pu"], grid["vm_max_pu"], grid["loading_max_percent"]
-    levels = " and ".join(f"{vn_kv:g}" for vn_kv in sorted(set(result.buses["vn_kv"]), reverse=True))
+    *higher, last = dict.fromkeys(f"{vn_kv:g}" for vn_kv in sorted(result.buses["vn_kv"], reverse=True))
+    levels = f"{', '.join(higher)} and {last}" if higher else last
     lowest, highest = (f"{extreme['value']:.4f} pu at bus {extreme['at']}" for extreme in (low, high))
     loading = f"Up to {loaded['value']:.1f} % on branch {loaded['at']}." if loaded else "No branch has a rating."
     shape = "a radial feeder of" if len(trees) == 1 else f"{len(trees)} radial feeders with"

@@ -28,7 +28,7 @@ _FIGURES = {
 
 
 def sweep(
-    scenario: Annotated[Path, typer.Argument(metavar="SCENARIO", help="A scenario's TOML file, or a network.")],
+    scenario: options.ScenarioFile,
     vary: Annotated[
         list[str],
         typer.Option(metavar="KEY=VALUES", help="A key's values: V1,V2,... or START:STOP:STEP. Repeatable."),

@@ -27,6 +27,11 @@ def literal(words: str, style: str = "") -> Text:
     return Text(_CONTROL_CHARACTERS.sub(lambda match: f"\\x{ord(match[0]):02x}", words), style)
 
 
+def argument(value: object) -> str:
+    """As it must be typed in a command."""
+    return f'"{value}"' if " " in str(value) else str(value)
+
+
 def say(words: str = "", style: str = "") -> None:
     """Print a line that the terminal wraps, so that a path or a command in it can be copied."""
     stdout.print(literal(words, style), soft_wrap=True)
@@ -43,6 +48,19 @@ def complain(first: str, *details: str) -> None:
         stderr.print(literal(f"- {detail}"), soft_wrap=True)
 
 
+def _show(table: Table) -> None:
+    """Print a table without the spaces that pad its lines, which wrap in a narrower window and clutter a log."""
+    for segments in stdout.render_lines(table, pad=False):
+        line = Text.assemble(*((segment.text, segment.style or "") for segment in segments))
+        line.rstrip()
+        stdout.print(line, soft_wrap=True)
+
+
+def figure(value: object, decimals: int) -> str:
+    """A table's cell. A figure that does not exist, as where a power flow diverged, is a dash."""
+    return value if isinstance(value, str) else "-" if value != value else f"{value:z,.{decimals}f}"
+
+
 def show_facts(facts: Iterable[tuple[str, str]]) -> None:
     """Sentences, each beside its label."""
     grid = Table.grid(padding=(0, 2))
@@ -51,7 +69,7 @@ def show_facts(facts: Iterable[tuple[str, str]]) -> None:
     for label, sentence in facts:
         grid.add_row(literal(label), literal(sentence))
     say()
-    stdout.print(grid)
+    _show(grid)
 
 
 def show_table(title: str, headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
@@ -63,7 +81,7 @@ def show_table(title: str, headings: Sequence[str], rows: Sequence[Sequence[str]
         table.add_row(*map(literal, row))
     say()
     say(title, "bold")
-    stdout.print(table)
+    _show(table)
 
 
 def show_warnings(title: str, warnings: Sequence[str]) -> None:
@@ -78,7 +96,7 @@ def show_warnings(title: str, warnings: Sequence[str]) -> None:
         grid.add_row("-", f"{len(warnings) - MOST_WARNINGS:,} more are in summary.json.")
     say()
     say(title, "bold yellow")
-    stdout.print(grid)
+    _show(grid)
 
 
 def show_files(folder: Path, *, report: bool) -> None:

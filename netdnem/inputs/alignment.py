@@ -44,6 +44,8 @@ def find_horizon(spanning: Sequence[Readings], others: Sequence[Readings], time:
     ends = [times[-1] + (one.step or step) for times, one in zip(starts, spanning or others, strict=True)]
     if not starts and None in (time.start, time.end):
         raise InputError("No file has timestamps. Set `start`, `end` and `interval_minutes` in [time].")
+    if time.start is None and time.end is None:
+        _refuse_apart(spanning, [times[0] for times in starts], ends)
     start = min(times[0] for times in starts) if time.start is None else _on_clock("start", time.start, zone)
     end = max(ends) if time.end is None else _on_clock("end", time.end, zone)
     if zone is not None:
@@ -58,6 +60,16 @@ def find_horizon(spanning: Sequence[Readings], others: Sequence[Readings], time:
             "Set `start`, `end` or `interval_minutes` in [time]."
         )
     return Horizon(pd.date_range(start, periods=count, freq=step, name="time").as_unit("ns"), step)
+
+
+def _refuse_apart(spanning: Sequence[Readings], firsts: list[pd.Timestamp], ends: list[pd.Timestamp]) -> None:
+    """Load and PV of different years would otherwise be reported as gaps, and filling those is no remedy."""
+    if not spanning or max(firsts) < min(ends):
+        return
+    apart = ends.index(min(ends)), firsts.index(max(firsts))
+    if any(spanning[at].source.gaps == "error" for at in apart):
+        spans = " and ".join(f"{spanning[at].source.name} from {firsts[at]} to {ends[at]}" for at in apart)
+        raise InputError(f"The series have no time in common: {spans}. Give files of the same dates.")
 
 
 def _zone_of(everything: Sequence[Readings]) -> tzinfo | None:

@@ -1,7 +1,10 @@
 """Feeders from whatever names them: an object, a name, a DataFrame or a file."""
 
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -29,6 +32,8 @@ AnyFeeder: TypeAlias = Feeder | ThreePhaseFeeder
 FeederSource: TypeAlias = "AnyFeeder | pandapowerNet | TableSource"
 
 _MOST_NETWORK_BYTES = 500_000_000
+_SUSPECT_KV = 100  # low-voltage feeders, in volts, start here
+_PER_LENGTH_OR_AMPERES = re.compile(r"(per.|/)km|_ka'|\(k?A\)", re.IGNORECASE)
 _TABLE_SUFFIXES = [".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".parquet"]
 _IMPORTERS: dict[str, Callable[[Path], Network]] = {".json": pandapower_sources.from_file, ".m": matpower.from_file}
 _BRANCHES = dict.fromkeys(["from_bus", "to_bus", "name"], str) | dict.fromkeys(BRANCH_COLUMNS, float)
@@ -134,6 +139,10 @@ def _identified(source: FeederSource) -> AnyFeeder | Network | Path | pd.DataFra
         return source
     if pandapower_sources.is_net(source):
         return pandapower_sources.from_object(source)
+    if not isinstance(source, TableFile | Mapping | str | os.PathLike):
+        raise InputError(
+            f"A feeder is a name, a file, a branch table or a pandapower net, not {type(source).__name__}."
+        )
     file = validated(TableFile, source)
     path, suffix = file.file, file.file.suffix.lower()
     if opendss_script.is_master(path):
@@ -148,9 +157,24 @@ def _identified(source: FeederSource) -> AnyFeeder | Network | Path | pd.DataFra
     for lookup in (catalogue.lookup, simbench_codes.lookup, pandapower_sources.lookup):
         if (known := lookup(path.name)) is not None:
             return known
-    raise InputError(
-        f"The feeder {quoted(file.name)} is neither a name in the catalogue, such as 'ieee13', a net that pandapower "
-        f"ships, a SimBench code, nor a file that ends in {listing([*_TABLE_SUFFIXES, *_IMPORTERS, '.dss'], 20)}."
+    raise InputError(_why_no_feeder(path))
+
+
+def _why_no_feeder(path: Path) -> str:
+    if path.suffix.lower() == ".toml":
+        return (
+            f"{path.name} is a scenario file, not a feeder. Give the `source` that it names or, in Python, read it "
+            "with load_scenario."
+        )
+    hint = ""
+    with suppress(OSError, ValueError):  # a name that no file can have
+        for meant in (path / "scenario.toml", Path(f"{path}.toml")):
+            hint = f" Did you mean the scenario '{meant}'?" if meant.is_file() else hint
+        if path.is_dir():
+            return f"'{path}' is a folder, and a file is needed.{hint}"
+    return (
+        f"The feeder {quoted(path.name)} is neither a name in the catalogue, such as 'ieee13', a net that pandapower "
+        f"ships, a SimBench code, nor a file that ends in {listing([*_TABLE_SUFFIXES, *_IMPORTERS, '.dss'], 20)}.{hint}"
     )
 
 
@@ -181,7 +205,18 @@ def _from_tables(source: pd.DataFrame | TableFile, buses: TableSource | None = N
         return None
 
     tables = table(source, _BRANCHES, ["from_bus", "to_bus", "r_ohm", "x_ohm"]), table(buses, _BUSES, ["bus"])
+    if any(_PER_LENGTH_OR_AMPERES.search(fault) for fault in faults):
+        faults.append(
+            "A branch table has each whole branch's ohms and kVA: multiply ohms per km by the length, "
+            "and amperes by √3 times the kV."
+        )
+    if not isinstance(buses, pd.DataFrame) and tables[1] is not None and list(tables[1]) == ["bus"]:
+        faults.append(
+            f"{tables[1].attrs['file']}: beside 'bus', it has none of the columns {listing(BUS_COLUMNS, 20)}."
+        )
     raise_if_any(faults)
+    if isinstance(vn_kv := settings.get("vn_kv"), Real) and float(vn_kv) >= _SUSPECT_KV:
+        notes.append(f"`vn_kv` is taken as {vn_kv:g} kV. If {vn_kv:g} V is meant, give {float(vn_kv) / 1000:g}.")
     if isinstance(source, pd.DataFrame):
         return Feeder(*tables, notes=notes, **settings)
     with naming(source.name, notes):

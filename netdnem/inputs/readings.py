@@ -17,7 +17,7 @@ from netdnem.inputs.options import SeriesFile
 from netdnem.inputs.reporting import naming, quoted
 from netdnem.inputs.tables import note_ignored
 from netdnem.inputs.timestamps import Stamps, parse_stamps
-from netdnem.inputs.units import Unit, other_unit_in, split_unit, unknown_unit
+from netdnem.inputs.units import Unit, names_with_an_initial, other_unit_in, split_unit, unknown_unit
 from netdnem.inputs.zones import localise, zone_in_header, zone_named
 
 
@@ -83,6 +83,8 @@ def _names_and_units(
     quantity, members = wanted.quantity, set(wanted.members)
     is_daily = layout.times_of_day is not None
     headings = [wanted.role or "value"] if is_daily else [sheet.header[position] for position in layout.values]
+    if not (members or wanted.columns or is_daily) and layout.member is None:
+        members = names_with_an_initial(headings, source.unit, quantity, notes)
     split = [
         (heading, None) if member in members else split_unit(heading, quantity)
         for heading, member in zip(headings, match_members(headings, wanted.members), strict=True)

@@ -1,7 +1,7 @@
 """Gathering what the user must hear: faults from many files, and notes on what was decided for them."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from feeders.errors import InputError
@@ -25,6 +25,16 @@ def naming(where: str, notes: list[str]) -> Iterator[list[str]]:
     except InputError as error:
         raise InputError(*(f"{where}: {fault}" for fault in error.faults)) from None
     notes.extend(f"{where}: {note}" for note in own_notes)
+
+
+@contextmanager
+def citing(files: Mapping[str, str]) -> Iterator[None]:
+    """Put a file's name before each fault that opens with its key, for checks that see only a DataFrame."""
+    try:
+        yield
+    except InputError as error:
+        cited = ((files.get(fault.partition(" ")[0]), fault) for fault in error.faults)
+        raise InputError(*(f"{file}: {fault}" if file else fault for file, fault in cited)) from None
 
 
 @contextmanager

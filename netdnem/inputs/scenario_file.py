@@ -22,7 +22,7 @@ from netdnem.inputs.network_members import TYPICAL_ELASTICITY, Membership, choos
 from netdnem.inputs.options import SeriesFile, TableFile
 from netdnem.inputs.overrides import with_overrides
 from netdnem.inputs.readings import Readings
-from netdnem.inputs.reporting import collecting, naming
+from netdnem.inputs.reporting import citing, collecting, naming
 from netdnem.inputs.scaling import SCALE_KEYS, scaled
 from netdnem.inputs.scenario_series import PROFILES, names_series, read_time_series
 from netdnem.inputs.schema import NETWORK_KEYS, ScenarioFile
@@ -62,6 +62,12 @@ def load_scenario(path: str | os.PathLike[str], overrides: Mapping[str, object] 
     InputError
         With the faults of all the files at once.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(
+            f"load_scenario takes a path, not {type(path).__name__}; scenario_from_network takes a net or a feeder."
+        )
+    if not isinstance(overrides or {}, Mapping):
+        raise InputError("`overrides` maps keys to values, as in {'market.settlement': 'equal-rebate'}.")
     notes: list[str] = []
     return scenario_of(read_settings(Path(path), overrides or {}, notes), notes)
 
@@ -93,25 +99,28 @@ def scenario_of(settings: ScenarioFile, notes: list[str]) -> Scenario:
         relative = frames[PROFILES] if profiles else shapes_over(chosen.shapes, horizon.times, horizon.step)
         given = {"table": chosen.table, "elasticity": TYPICAL_ELASTICITY} | given | chosen.member_series(relative)
         wires |= chosen.background(relative, wires)
+    sections = (*settings.members, *(settings.feeder or ()))
+    files = {key: file.name for key, file in sections if isinstance(file, SeriesFile)}
     if not any(isinstance(value, TableFile) for value in given.values()):  # Each file has been read.
-        with collecting(faults):
+        with collecting(faults), citing(files):
             members = scaled(Members(**given), **scales)
     batteries = batteries_of(settings, faults)
     raise_if_any(faults)
     assert horizon is not None
     charges = settings.tariff.model_dump(include={"fixed_charge", "cap_sell_at_buy"})
-    return Scenario(
-        members,
-        Tariff(rates["buy"], rates["sell"], **charges),
-        feeder,
-        market=_market(settings, frames),
-        batteries=batteries,
-        shared_pv=_shared_pv(settings, frames),
-        interval_minutes=horizon.step / MINUTE,
-        notes=tuple(dict.fromkeys(notes)),
-        source=_resolved(settings, horizon),
-        **wires,
-    )
+    with citing(files):
+        return Scenario(
+            members,
+            Tariff(rates["buy"], rates["sell"], **charges),
+            feeder,
+            market=_market(settings, frames),
+            batteries=batteries,
+            shared_pv=_shared_pv(settings, frames),
+            interval_minutes=horizon.step / MINUTE,
+            notes=tuple(dict.fromkeys(notes)),
+            source=_resolved(settings, horizon),
+            **wires,
+        )
 
 
 def read_settings(path: Path, overrides: Mapping[str, object], notes: list[str]) -> ScenarioFile:

@@ -93,7 +93,9 @@ def _find_columns(
     absent = {key: name for key, name in known.items() if name not in positions}
     for position in unknown:
         # Ignoring a misspelt column would quietly drop a limit or a setting.
-        for near in get_close_matches(folded(sheet.header[position]), absent, n=1, cutoff=0.75):
+        heading = folded(sheet.header[position])
+        begun = [key for key, name in absent.items() if name in required and name.partition("_")[0] == heading]
+        for near in begun[:1] or get_close_matches(heading, absent, n=1, cutoff=0.75):
             faults.append(
                 f"{where}: unknown column {quoted(sheet.header[position])}. Did you mean '{absent.pop(near)}'?"
             )

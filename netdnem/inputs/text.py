@@ -51,15 +51,21 @@ def check_readable(path: Path, most_bytes: int) -> None:
 def survey_text(path: Path, stated: str | None, notes: list[str]) -> tuple[str, int]:
     """The encoding in which the whole file decodes, and a bound on its number of lines."""
     known = _marked_encoding(path) or stated
+    remedy = "save it as UTF-8" if _is_toml(path) else "set `encoding`, or save it as UTF-8"
     for encoding in [known] if known else ["utf-8", "cp1252"]:
         try:
             lines = _count_lines(path, encoding)
         except UnicodeError:
             continue
         if not known and encoding == "cp1252":
-            notes.append(f"{path.name}: not UTF-8, so read as Windows-1252. If names look wrong, set `encoding`.")
+            notes.append(f"{path.name}: not UTF-8, so read as Windows-1252. If names look wrong, {remedy}.")
         return encoding, lines
-    raise InputError(f"{path.name}: not text in {known or 'UTF-8 or Windows-1252'}. Set `encoding`, or save as UTF-8.")
+    raise InputError(f"{path.name}: not text in {known or 'UTF-8 or Windows-1252'}. {remedy[0].upper()}{remedy[1:]}.")
+
+
+def _is_toml(path: Path) -> bool:
+    """No key can state such a file's encoding."""
+    return path.suffix.lower() == ".toml"
 
 
 def _marked_encoding(path: Path) -> str | None:
@@ -80,7 +86,8 @@ def _count_lines(path: Path, encoding: str) -> int:
     with path.open(encoding=encoding) as file:
         while block := file.read(_BLOCK_CHARACTERS):
             if "\0" in block:
-                raise InputError(f"{path.name}: not a text file. Tables are read from CSV, xlsx and Parquet.")
+                hint = "Save it as UTF-8." if _is_toml(path) else "Tables are read from CSV, xlsx and Parquet."
+                raise InputError(f"{path.name}: not a text file. {hint}")
             breaks = block.count("\n")
             lines += breaks
             line_characters = 0 if breaks else line_characters + len(block)

@@ -1,8 +1,11 @@
 """Units of power, energy and price, as headers and the ``unit`` key spell them."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
+
+from feeders.errors import listing
+from netdnem.inputs.reporting import quoted
 
 
 class Unit(NamedTuple):
@@ -52,6 +55,23 @@ def split_unit(heading: str, quantity: Quantity) -> tuple[str, Unit | None]:
         if (found := pattern.fullmatch(heading)) and (unit := quantity.parse(found[2])):
             return found[1], unit
     return heading, None
+
+
+def names_with_an_initial(
+    headings: Sequence[str], stated_unit: str | None, quantity: Quantity, notes: list[str]
+) -> set[str]:
+    """The headings such as ``Anna W`` whose W is no unit, where there is no list of members to go by."""
+    doubtful = [name for name in headings if name.endswith(" W") and not name.endswith(" in W")]
+    if not doubtful or (watts := quantity.parse("W")) is None:
+        return set()
+    if stated_unit is not None:
+        return set() if quantity.parse(stated_unit) == watts else set(doubtful)
+    where = f"the W in {listing(map(quoted, doubtful))}"
+    if any(split_unit(name, quantity)[1] is None for name in headings):
+        notes.append(f"{where} is taken for part of the name, not for watts.")
+        return set(doubtful)
+    notes.append(f"{where} is taken for watts. If it is part of a name, set `unit`.")
+    return set()
 
 
 def unknown_unit(heading: str, quantity: Quantity) -> str | None:

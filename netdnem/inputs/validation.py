@@ -62,7 +62,9 @@ def _hint(root: type[BaseModel], location: Sequence[str | int]) -> str:
         models = tagged or [model for field in fields for model in _models_in(field.annotation)] or models
     for section, field in root.model_fields.items():
         if any(location[-1] in model.model_fields for model in _models_in(field.annotation)):
-            return f" It belongs in [{f'[{section}]' if get_origin(field.annotation) is list else section}]."
+            is_list = get_origin(field.annotation) is list
+            heading, key = (f"[{section}]", f"{section}.0") if is_list else (section, section)
+            return f" It belongs in [{heading}]. Its full name is `{key}.{location[-1]}`."
     return suggestion(location[-1], [key for model in models for key in model.model_fields])
 
 

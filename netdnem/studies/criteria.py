@@ -25,6 +25,12 @@ _STANDARDS = {
     "ansi": _Standard("ANSI C84.1 range A", (0.95, 1.05)),
     "en50160": _Standard("EN 50160", (0.85, 1.10), weekly_min_pu=0.90),
 }
+_RANGES = {
+    "v_min_pu": (2.0, " and below 2, in per unit (95 % is 0.95)"),
+    "v_max_pu": (2.0, " and below 2, in per unit (110 % is 1.1)"),
+    "rise_pu": (1.0, " and below 1, in per unit (3 % is 0.03)"),
+    "loading_percent": (np.inf, ""),
+}
 
 
 @dataclass(frozen=True)
@@ -52,14 +58,13 @@ class Criterion:
     rise_pu: float | None = None
 
     def __post_init__(self) -> None:
-        if self.standard not in _STANDARDS:
-            known = ", ".join(_STANDARDS)
-            hint = suggestion(str(self.standard), _STANDARDS)
-            raise InputError(f"There is no criterion '{self.standard}'; there are {known}.{hint}")
-        most = {"v_min_pu": 2.0, "v_max_pu": 2.0, "rise_pu": 1.0, "loading_percent": np.inf}
+        standard = str(self.standard).lower().replace(" ", "")
+        if standard not in _STANDARDS:
+            raise InputError(f"There is no criterion '{self.standard}'.{suggestion(standard, _STANDARDS)}")
+        object.__setattr__(self, "standard", standard)
         faults = [
-            f"`{key}` must be a number above 0{', in per unit' if top < np.inf else ''}, not {value!r}."
-            for key, top in most.items()
+            f"`{key}` must be a number above 0{words}, not {value!r}."
+            for key, (top, words) in _RANGES.items()
             if (value := getattr(self, key)) is not None and not (isinstance(value, Real) and 0 < float(value) < top)
         ]
         if self.standard != "band" and (self.v_min_pu, self.v_max_pu) != (None, None):

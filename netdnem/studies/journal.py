@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from feeders.errors import InputError
-from netdnem.results.folder import PathLike, refuse_to_overwrite, replacing
+from netdnem.results.folder import PathLike
 from netdnem.results.saved import SUMMARY
+from netdnem.studies.rehearsal import rehearse_saving
 
 JOURNAL = ".netdnem-sweep.jsonl"
 _HEADER = b'"netdnem sweep journal 1"'
@@ -23,7 +24,7 @@ class Journal:
             raise InputError(f"The format is 'csv' or 'parquet', not {file_format!r}.")
         if out is None:
             return
-        _rehearse_saving(out, [SUMMARY, f"sweep.{file_format}"])
+        rehearse_saving(out, "sweep", [SUMMARY, f"sweep.{file_format}"])
         path = Path(out, JOURNAL)
         lines = path.read_bytes().split(b"\n") if path.is_file() else [b""]
         if path.is_symlink() or path.is_dir() or lines not in ([b""], [_HEADER, *lines[1:]]):
@@ -44,16 +45,3 @@ class Journal:
     def close(self) -> None:
         if self.file:
             self.file.close()
-
-
-class _Rehearsed(Exception):
-    """Leaves `replacing` before it commits."""
-
-
-def _rehearse_saving(out: PathLike, names: list[str]) -> None:
-    """Refuse a folder now, rather than after hours of work."""
-    with suppress(_Rehearsed), replacing(out, "sweep") as staging:
-        for name in names:
-            (staging / name).touch()
-        refuse_to_overwrite(staging, "sweep")
-        raise _Rehearsed

@@ -179,7 +179,7 @@ def _text(value: Any) -> str | None:
 
 
 def _warnings(outcomes: list[Any]) -> list[str]:
-    """Failures first. Each sentence once, with the points that gave it unless all that ran did."""
+    """Failures first. Each sentence once, with the points that gave it unless all that ran did; those last."""
     failed: dict[str, list[int]] = {}
     warned: dict[str, list[int]] = {}
     for number, outcome in enumerate(outcomes):
@@ -189,8 +189,9 @@ def _warnings(outcomes: list[Any]) -> list[str]:
             for warning in dict.fromkeys(outcome["warnings"]):
                 warned.setdefault(warning, []).append(number)
     ran = len(outcomes) - sum(map(len, failed.values()))
+    ordered = sorted(warned.items(), key=lambda item: len(item[1]) == ran)
     return [f"{_named(numbers)} failed: {words}" for words, numbers in failed.items()] + [
-        words if len(numbers) == ran else f"{_named(numbers)}: {words}" for words, numbers in warned.items()
+        words if len(numbers) == ran else f"{_named(numbers)}: {words}" for words, numbers in ordered
     ]
 
 

@@ -1,6 +1,5 @@
 """Nodal and stochastic hosting capacity of a feeder or a scenario."""
 
-import os
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -106,7 +105,7 @@ def hosting_capacity(
     names, timeline = bases[0].grid.columns.append([base.grid.columns for base in bases[1:]]), bases[0].timeline
     firsts = np.cumsum([0, *(len(base.grid.columns) for base in bases)])
     allowed = (np.concatenate([getattr(base.grid, key) for base in bases]) for key in ("usual_sites", "connectable"))
-    chosen = chosen_buses(at, names, *allowed)
+    chosen = chosen_buses(at, bases[0].grid.feeder, names, *allowed)
     consuming = np.concatenate([base.consuming + first for base, first in zip(bases, firsts, strict=False)])
     eligible = chosen if at is not None or not np.isin(chosen, consuming).any() else np.intersect1d(chosen, consuming)
     if placements and (sites or 0) > len(eligible):
@@ -162,8 +161,6 @@ def _base_cases(source: Any, criterion: Criterion | str | None) -> tuple[list[Ba
         if setup.mechanism is MECHANISMS["network"]:
             notes.insert(0, _PRICES_HELD)
         return [base], notes
-    if isinstance(source, str | os.PathLike) and str(source).lower().endswith(".toml"):
-        raise InputError("hosting_capacity takes a Scenario, not its file; load_scenario reads one.")
     is_list = isinstance(source, list | tuple) and len(source) > 0
     feeders = [tree for part in (source if is_list else [source]) for tree in load_feeders(part)]
     bases, notes = [], [note for feeder in feeders for note in feeder.notes]

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from feeders.arrays import Bools, Floats, Ints
-from feeders.errors import InputError, listing, raise_if_any, suggestion
-from netdnem.community.cells import as_name
+from feeders.errors import InputError, listing, raise_if_any
 from netdnem.community.tariff import number_faults
+from netdnem.inputs.feeder_source import AnyFeeder
 from netdnem.scenario import Scenario, setup_of
+from netdnem.studies.bus_names import column_named, hint_for
 
 MOST_KW = 1e9
 
@@ -33,17 +34,19 @@ def option_faults(
     ]
 
 
-def chosen_buses(at: Iterable[str | int] | str | int | None, names: pd.Index, usual: Bools, possible: Bools) -> Ints:
+def chosen_buses(
+    at: Iterable[str | int] | str | int | None, feeder: AnyFeeder, names: pd.Index, usual: Bools, possible: Bools
+) -> Ints:
     """Positions in ``names``, in the feeder's order."""
     if at is None:
         asked, faults = names[usual], []
     else:
         given = at if isinstance(at, Iterable) and not isinstance(at, str) else [at]
-        asked = pd.Index([as_name(bus) for bus in given])
+        asked = pd.Index([column_named(bus, feeder) for bus in given])
         unknown, slack = asked.difference(names), asked.intersection(names[~possible])
         faults = [f"Bus {bus} is a slack bus, which takes any amount. Choose another." for bus in slack]
         if len(unknown):
-            faults.append(f"The feeder has no bus {listing(unknown)}.{suggestion(unknown[0], names)}")
+            faults.append(f"The feeder has no bus {listing(unknown)}.{hint_for(unknown[0], names, feeder)}")
     raise_if_any(faults if len(asked) else ["There is no bus to study."])
     return np.flatnonzero(names.isin(asked))
 

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from feeders.arrays import Bools, Floats
-from feeders.errors import InputError, listing, raise_if_any, suggestion
-from netdnem.community.cells import as_name
+from feeders.errors import InputError, listing, raise_if_any
 from netdnem.inputs.feeder_source import FeederSource, load_feeder
 from netdnem.running.grid import Grid, grid_of
 from netdnem.scenario import Scenario, setup_of
 from netdnem.site import bare_site
+from netdnem.studies.bus_names import column_named, hint_for
 from netdnem.studies.operation import Operation, at_own_loads, grid_under, operations
 from netdnem.timeline import Timeline
 
@@ -22,6 +22,10 @@ Added: TypeAlias = Mapping[str, float | pd.Series]
 
 # A bare feeder is one interval, whose time means nothing.
 _SNAPSHOT = Timeline(pd.DatetimeIndex([pd.NaT], name="time"), 1.0)
+_PRICES_MAKE_ROOM = (
+    "Under `network`, prices make room for what is added: members curtail or change their load to keep the limits. "
+    "For the feeder without that help, set `market.mechanism` to `passive`."
+)
 
 
 class Case(NamedTuple):
@@ -59,6 +63,8 @@ def case_of(source: "Scenario | FeederSource", pv_kw: Added | None = None, load_
         return case
     if not sun.any() and any(isinstance(kw, Real) for kw in (pv_kw or {}).values()):
         case.notes.append("The community has no PV whose shape added PV could follow, so it runs at full power always.")
+    if isinstance(source, Scenario) and setup.mechanism.sees_feeder:
+        case.notes.insert(0, _PRICES_MAKE_ROOM)
     shape = sun / sun.max() if sun.any() else np.ones(1)
     generation, load = _by_bus("add_pv_kw", pv_kw, shape, case), _by_bus("add_load_kw", load_kw, np.ones(1), case)
     return case._replace(blocks=_with_added(source, case, generation, load.sub(generation, fill_value=0)))
@@ -68,17 +74,18 @@ def _by_bus(key: str, added: Added | None, shape: Floats, case: Case) -> pd.Data
     """Time × the buses that gain something."""
     if not isinstance(added or {}, Mapping):
         raise InputError(f"`{key}` maps a bus to its kW, as in {{'675': 100}}.")
-    times, columns, faults = case.timeline.times, {}, []
+    grid, times, faults = case.grid, case.timeline.times, []
+    columns: dict[str, Floats] = {}
     for bus, kw in (added or {}).items():
-        if as_name(bus) not in case.grid.columns:
-            faults.append(f"`{key}`: the feeder has no bus '{bus}'.{suggestion(as_name(bus), case.grid.columns)}")
+        if (name := column_named(bus, grid.feeder)) not in grid.columns:
+            faults.append(f"`{key}`: the feeder has no bus '{bus}'.{hint_for(name, grid.columns, grid.feeder)}")
         elif isinstance(kw, pd.Series) and (case.is_snapshot or not times.isin(kw.index).all()):
             faults.append(f"`{key}`: the series for bus '{bus}' must have every timestamp of the scenario.")
         elif not isinstance(kw, pd.Series | Real) or not pd.Series(kw).between(0, np.inf, "left").all():
             faults.append(f"`{key}`: bus '{bus}' needs kW of 0 or more, as a number or a Series without gaps.")
         else:
             values = kw.reindex(times).to_numpy(float) if isinstance(kw, pd.Series) else float(kw) * shape
-            columns[as_name(bus)] = np.broadcast_to(values, len(times))
+            columns[name] = columns.get(name, 0.0) + np.broadcast_to(values, len(times))
     raise_if_any(faults)
     return pd.DataFrame(columns, times, dtype=float)
 

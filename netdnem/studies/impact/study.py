@@ -96,7 +96,7 @@ def voltage_impact(
         "buses": cases[1].grid.feeder.buses,
         "branches": cases[1].grid.feeder.branches,
     }
-    notes = [*cases[0].notes, *cases[1].notes, *notes_on(bounds, cases[0].timeline)]
+    notes = [*cases[1].notes, *cases[0].notes, *notes_on(bounds, cases[0].timeline)]
     if cases[0].is_snapshot:
         notes.append("A bare feeder is one moment at its own loads, counted as one hour.")
     else:

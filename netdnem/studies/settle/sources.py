@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -13,17 +12,12 @@ from feeders.arrays import Floats, Ints
 from feeders.errors import InputError, listing, raise_if_any
 from netdnem.community.tariff import Rates, Tariff, rates_over
 from netdnem.inputs.alignment import MINUTE
-from netdnem.inputs.formats import open_sheet
-from netdnem.inputs.layouts import header_score
-from netdnem.inputs.numbers import looks_numeric
 from netdnem.inputs.options import Section, SeriesFile, TimeSection
 from netdnem.inputs.rate_alignment import aligned_tariff
 from netdnem.inputs.readings import Readings
 from netdnem.inputs.reporting import quoted
 from netdnem.inputs.scenario_series import PROFILES, read_time_series
 from netdnem.inputs.schema import MembersSection, ScenarioFile, TariffSection
-from netdnem.inputs.timestamps import looks_like_date
-from netdnem.inputs.units import POWER, split_unit
 from netdnem.inputs.validation import validated
 from netdnem.inputs.zones import localise
 from netdnem.results.folder import PathLike
@@ -79,8 +73,7 @@ def read_metered(source: Source, tariff: TariffSource | None, time: Mapping[str,
     members = MembersSection.model_construct(readings=keys.net_kw)
     settings = ScenarioFile.model_construct(members=members, tariff=keys.tariff, time=keys.time)
     faults: list[str] = []
-    known = _names_with_an_initial(keys.net_kw, notes) if keys.net_kw else []
-    horizon, frames, rates = read_time_series(settings, known, None, given, faults, notes)
+    horizon, frames, rates = read_time_series(settings, [], None, given, faults, notes)
     raise_if_any(faults)
     assert horizon is not None
     net_kw, timeline = frames[PROFILES if given else "readings"], Timeline(horizon.times, horizon.step / MINUTE / 60)
@@ -109,22 +102,6 @@ def _keys(source: Source, tariff: TariffSource | None, time: Mapping[str, object
         section = {"buy": 0, "sell": 0}  # there is nothing to read
     file = None if isinstance(source, pd.DataFrame) else source
     return validated(_Keys, {"net_kw": file, "tariff": section, "time": time})
-
-
-def _names_with_an_initial(file: SeriesFile, notes: list[str]) -> list[str]:
-    """With no list of members to go by, the reader would take a heading such as 'Anna W' for watts."""
-    try:
-        sheet = open_sheet(file, partial(header_score, time_column=file.time_column), [])
-    except InputError:  # reported when the file is read, with all other faults
-        return []
-    columns = zip(sheet.header, *sheet.sample, strict=False)
-    numeric = [name for name, *cells in columns if any(looks_numeric(c) and not looks_like_date(c) for c in cells)]
-    names = [name for name in numeric if name.endswith(" W") and not name.endswith(" in W")]
-    plain = [name for name in numeric if split_unit(name, POWER)[1] is None and name != file.member_column]
-    if not (names and plain):
-        return []
-    notes.append(f"{file.name}: the W in {listing(map(quoted, names))} is taken for part of the name, not for watts.")
-    return names
 
 
 def _as_readings(net_kw: pd.DataFrame, time: TimeSection, notes: list[str]) -> Readings:

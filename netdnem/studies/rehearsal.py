@@ -1,0 +1,19 @@
+"""Refusing a folder for results now, rather than after hours of work."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+
+from netdnem.results.folder import PathLike, refuse_to_overwrite, replacing
+
+
+class _Rehearsed(Exception):
+    """Leaves `replacing` before it commits."""
+
+
+def rehearse_saving(out: PathLike, kind: str, names: Iterable[str]) -> None:
+    """Raise what saving these files as a result of this kind would raise."""
+    with suppress(_Rehearsed), replacing(out, kind) as staging:
+        for name in names:
+            (staging / name).touch()
+        refuse_to_overwrite(staging, kind)
+        raise _Rehearsed
