@@ -112,9 +112,9 @@ class Scenario:
 
     def __repr__(self) -> str:
         setup = setup_of(self)
-        wires = "no feeder" if setup.site is None else f"{len(setup.site.feeder.buses):,} buses"
-        intervals = f"{len(setup.timeline.times):,} intervals of {setup.timeline.hours * 60:g} min"
-        return f"Scenario({len(setup.roster.names):,} members, {wires}, {intervals}, {setup.mechanism.name})"
+        buses = "none" if setup.site is None else f"{len(setup.site.feeder.buses):,}"
+        sizes = f"members: {len(setup.roster.names):,}, buses: {buses}, intervals: {len(setup.timeline.times):,}"
+        return f"Scenario({sizes} of {setup.timeline.hours * 60:g} min, {setup.mechanism.name})"
 
 
 def setup_of(scenario: Scenario) -> Setup:

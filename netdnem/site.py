@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from feeders.arrays import Floats, Ints
-from feeders.errors import InputError, listing, raise_if_any, suggestion
+from feeders.errors import InputError, listing, raise_if_any
 from feeders.feeder import Feeder
 from feeders.phases.feeder import ThreePhaseFeeder
 from feeders.phases.points import Point, Points, points_of
@@ -18,6 +18,7 @@ from netdnem.community.cells import as_name
 from netdnem.community.members import Roster
 from netdnem.community.profile import Profile
 from netdnem.community.tariff import number_faults
+from netdnem.inputs.bus_names import hint_for
 
 if TYPE_CHECKING:
     from netdnem.scenario import Scenario
@@ -134,7 +135,8 @@ def _on_buses(feeder: Feeder, names: np.ndarray, buses: np.ndarray, faults: list
     position = feeder.position(buses)
     if (unknown := (position < 0) & (buses != "")).any():
         places = (f"'{bus}' ({name})" for name, bus in zip(names[unknown], buses[unknown], strict=True))
-        faults.append(f"The feeder has no bus {listing(places)}.{suggestion(buses[unknown][0], feeder.buses.index)}")
+        hint = hint_for(buses[unknown][0], feeder.buses.index, feeder)
+        faults.append(f"The feeder has no bus {listing(places)}.{hint}")
     return position
 
 

@@ -11,7 +11,7 @@ from netdnem.clearing.reduction import add_pieces, add_rows, count_flexible, exp
 from netdnem.clearing.tree import measure
 from netdnem.clearing.workspace import Workspace
 
-MAX_ROUNDS = 60
+MAX_ROUNDS = 400  # a few, but hundreds where thousands of coupled rows are beyond reach
 MAX_CENTRAL_PATHS = 5  # since the coupled rows last changed
 MAX_TURNS = 40  # about what a central path costs
 

@@ -4,10 +4,10 @@ Each does nothing where ``coupled`` is None, and numba then compiles nothing of 
 """
 
 from feeders.compiled import called, inner
-from netdnem.clearing.workspace import LOWER, UPPER, Coupled, Nodes, Rows, Spine
+from netdnem.clearing.workspace import HOPELESS, LAST_STORED, LISTED, LOWER, UPPER, Coupled, Nodes, Rows, Spine
 
 # `Coupled.standing`. A pinned row has its dual at the cap, and is not watched.
-LOOSE, DROPPED, PINNED, RELEASED = range(4)
+LOOSE, DROPPED, PINNED = range(3)
 # `Coupled.mark`, within a round.
 KEPT, BROKEN, OUTDONE = range(3)
 
@@ -50,7 +50,7 @@ def starting_level(coupled: Coupled | None, nodes: Nodes, price_scale: float) ->
 def is_full(coupled: Coupled | None) -> bool:
     if coupled is None:
         return False
-    return coupled.counts[0] == len(coupled.listed)
+    return coupled.counts[LISTED] == len(coupled.listed)
 
 
 @called
@@ -85,58 +85,69 @@ def _clear(coupled: Coupled) -> None:
 
 @inner
 def watch_coupled(coupled: Coupled | None, rows: Rows, tolerance_kw: float, attempt: int) -> bool:
-    """Watch the broken rows that are worse than their neighbours. Return whether any row is new or has been pinned."""
+    """Watch the worst of the rows that fail the check. Return whether the watched rows have changed.
+
+    The others keep their duals, at 0 or at the cap. Each round is thus a step of ascent on the dual problem.
+    """
     if coupled is None:
         return False
     first = len(rows.gap) - len(coupled.slot)
     watched, changed = _sort_out(coupled, rows, tolerance_kw, attempt)
-    for row in range(len(coupled.slot)):
+    for row in range(0 if coupled.counts[HOPELESS] else len(coupled.slot)):
         above, gap = coupled.upstream[row], rows.gap[first + row]
         if above != row and coupled.mark[row] and coupled.mark[above] and gap * rows.gap[first + above] > 0:
             is_worse = abs(gap) > abs(rows.gap[first + above]) + tolerance_kw * rows.reach[first + row]
             coupled.mark[above if is_worse else row] = OUTDONE  # of equals, the one nearest the root stays
-    for _ in range(min(FIRST_BUDGET << min(attempt, 8), FEW_ROWS, len(coupled.listed) - 1 - watched)):
+    for turn in range(min(FIRST_BUDGET << min(attempt, 8), FEW_ROWS, len(coupled.listed) - 1 - watched)):
         worst, worst_kw = -1, 0.0
         for row in range(len(coupled.slot)):
-            if coupled.mark[row] == BROKEN and abs(rows.gap[first + row]) > worst_kw * rows.reach[first + row]:
-                worst, worst_kw = row, abs(rows.gap[first + row]) / rows.reach[first + row]
+            if coupled.mark[row] == BROKEN:
+                # Pinned rows and others by turns: a dual can often fall only as another rises.
+                is_due = (coupled.standing[row] == PINNED) == (turn % 2 == 0)
+                kw = abs(rows.gap[first + row]) / rows.reach[first + row] * (1.0 if is_due else 1e-12)
+                if kw > worst_kw:
+                    worst, worst_kw = row, kw
         if worst < 0:
             break
-        coupled.mark[worst], changed = KEPT, True
-        rows.watched[first + worst] = UPPER if rows.gap[first + worst] > 0 else LOWER
+        coupled.mark[worst], changed, side = KEPT, True, rows.gap[first + worst]
+        if coupled.standing[worst] == PINNED:
+            coupled.standing[worst], side = DROPPED, rows.dual[first + worst]
+        rows.watched[first + worst] = UPPER if side > 0 else LOWER
     return changed
 
 
 @inner
 def _sort_out(coupled: Coupled, rows: Rows, tolerance_kw: float, attempt: int) -> tuple[int, bool]:
-    """Mark the rows that may be taken in. Return how many are watched, and whether any was pinned or released.
+    """Mark the rows that may be taken in, and let go of those that are settled. Return how many stay watched.
 
-    Where most of the watched limits are beyond the members' reach, often thousands are. Then all that are still broken
-    are tried with their duals at the cap, and only those that do not stay broken need watching.
+    Where most watched limits are beyond the members' reach, often thousands are. The interval is then hopeless, and all
+    that are still broken are pinned at once, which is also returned.
     """
-    first, watched, capped, changed = len(rows.gap) - len(coupled.slot), 0, 0, False
+    first, watched, capped = len(rows.gap) - len(coupled.slot), 0, 0
     for row in range(len(rows.gap)):
         watched += rows.watched[row] > 0
         capped += rows.watched[row] > 0 and abs(rows.dual[row]) >= rows.dual_max[row]
-    is_crowded, is_hopeless = watched > FEW_ROWS, capped > max(0.9 * watched, FEW_ROWS / 2)
+    was_hopeless = attempt > 0 and coupled.counts[HOPELESS] > 0
+    is_hopeless = was_hopeless or capped > max(0.5 * watched, FEW_ROWS / 2)
+    coupled.counts[HOPELESS], is_crowded, pins_all = is_hopeless, watched > FEW_ROWS, is_hopeless and not was_hopeless
     for own in range(len(coupled.slot)):
         row, standing = first + own, coupled.standing[own] if attempt else LOOSE
         gap, coupled.mark[own] = rows.gap[row], KEPT
         if abs(gap) <= tolerance_kw * rows.reach[row]:
-            if is_crowded and rows.watched[row] and rows.dual[row] == 0 and standing == LOOSE:
+            if rows.watched[row] and rows.dual[row] == 0 and (is_hopeless or (is_crowded and standing == LOOSE)):
                 rows.watched[row], standing, watched = 0, DROPPED, watched - 1
+            elif rows.watched[row] and is_hopeless and abs(rows.dual[row]) >= rows.dual_max[row]:
+                rows.watched[row], standing, watched = 0, PINNED, watched - 1
         elif rows.watched[row]:
             rows.watched[row] |= (
                 UPPER if rows.value[row] > rows.upper[row] else LOWER * (rows.value[row] < rows.lower[row])
             )
-        elif standing == PINNED:
-            rows.dual[row], standing, changed = 0.0, RELEASED, True
-        elif standing != RELEASED and is_hopeless:
-            rows.dual[row], standing, changed = rows.dual_max[row] if gap > 0 else rows.dual_min[row], PINNED, True
+        elif pins_all:
+            rows.dual[row], standing = rows.dual_max[row] if gap > 0 else rows.dual_min[row], PINNED
         else:
             coupled.mark[own] = BROKEN
         coupled.standing[own] = standing
-    return watched, changed
+    return watched, pins_all
 
 
 @inner
@@ -147,7 +158,7 @@ def list_watched(coupled: Coupled, nodes: Nodes, rows: Rows, spine: Spine) -> in
         if (rows.watched[row] or row == count) and listed < len(coupled.listed):
             coupled.place[row], coupled.listed[listed] = listed, _stored(coupled, nodes, rows, row)
             listed += 1
-    coupled.counts[0] = listed
+    coupled.counts[LISTED] = listed
     _clear(coupled)
     for own in range(len(coupled.slot)):
         if coupled.standing[own] == PINNED:
@@ -167,7 +178,7 @@ def _stored(coupled: Coupled, nodes: Nodes, rows: Rows, row: int) -> int:
     if coupled.row_of[store] == row:
         return store
     for _ in range(len(coupled.row_of)):
-        store = coupled.counts[3] = (coupled.counts[3] + 1) % len(coupled.row_of)
+        store = coupled.counts[LAST_STORED] = (coupled.counts[LAST_STORED] + 1) % len(coupled.row_of)
         if coupled.row_of[store] < 0 or not (rows.watched[coupled.row_of[store]] or coupled.row_of[store] == count):
             break
     coupled.store_of[row], coupled.row_of[store] = store, row

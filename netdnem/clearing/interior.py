@@ -48,7 +48,8 @@ def _move_inside(work: Workspace, pieces: int, used: int, gross_kw: float, price
         if v >= pieces and variables.origin[v] == len(work.nodes.parent):
             weight = 0.1 * gross_kw
         elif v >= pieces:
-            x, weight = limit_price, worst_kw * limit_price / (START_SLACK * price_scale)
+            x = min(limit_price, 0.5 * size)
+            weight = worst_kw * x / (START_SLACK * price_scale)
         variables.x[v], variables.room[v], variables.weight[v] = x, size - x, weight
         variables.floor_force[v] = START_SLACK * price_scale * weight / x
         variables.ceiling_force[v] = START_SLACK * price_scale * weight / (size - x)

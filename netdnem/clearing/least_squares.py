@@ -11,7 +11,7 @@ import math
 from feeders.arrays import Floats
 from feeders.compiled import called, unordered
 from netdnem.clearing.tree import FLOW, POWER
-from netdnem.clearing.workspace import Coupled, Spine
+from netdnem.clearing.workspace import LISTED, SPRUNG_NODES, SPRUNG_ROWS, Coupled, Spine
 
 
 @unordered
@@ -33,7 +33,7 @@ def propagate_coupled(coupled: Coupled, spine: Spine) -> None:
     count, kw, price = len(coupled.kw), coupled.kw, coupled.price
     for node in range(count):
         kw[node], price[node] = spine.source[3 * node + POWER], coupled.pinned_price[node]
-    for k in range(coupled.counts[0]):
+    for k in range(coupled.counts[LISTED]):
         weights = coupled.weights[coupled.listed[k]]
         spine.signal[3 * k + FLOW] = _dot(weights, kw, count)
         _add(price, spine.source[3 * k + FLOW], weights, count)
@@ -49,7 +49,7 @@ def factor_coupled(coupled: Coupled, spine: Spine) -> None:
         if spine.spring[3 * node + POWER] > 0:
             coupled.sprung_node[nodes], coupled.root[nodes] = node, math.sqrt(spine.spring[3 * node + POWER])
             nodes += 1
-    for k in range(coupled.counts[0]):
+    for k in range(coupled.counts[LISTED]):
         spring = spine.spring[3 * k + FLOW]
         if spring > 0:
             column, weights = coupled.basis[sprung], coupled.weights[coupled.listed[k]]
@@ -66,13 +66,13 @@ def factor_coupled(coupled: Coupled, spine: Spine) -> None:
             for i in range(nodes + sprung + 1):
                 column[i] /= size
             sprung += 1
-    coupled.counts[1], coupled.counts[2] = nodes, sprung
+    coupled.counts[SPRUNG_NODES], coupled.counts[SPRUNG_ROWS] = nodes, sprung
 
 
 @called
 def solve_coupled(coupled: Coupled, spine: Spine) -> None:
     """The change of every signal under the pushes. A row's push is replaced by the change of its dual."""
-    count, nodes, sprung = len(coupled.kw), coupled.counts[1], coupled.counts[2]
+    count, nodes, sprung = len(coupled.kw), coupled.counts[SPRUNG_NODES], coupled.counts[SPRUNG_ROWS]
     rest, dual, push, step = coupled.rest, coupled.dual, spine.push, spine.signal_step
     for i in range(nodes):
         rest[i] = push[3 * coupled.sprung_node[i] + POWER] / coupled.root[i]
@@ -93,7 +93,7 @@ def solve_coupled(coupled: Coupled, spine: Spine) -> None:
         coupled.kw[coupled.sprung_node[i]] = coupled.root[i] * rest[i]
     for node in range(count):
         step[3 * node + POWER] = -coupled.price[node]
-    for k in range(coupled.counts[0]):
+    for k in range(coupled.counts[LISTED]):
         step[3 * k + FLOW] = _dot(coupled.weights[coupled.listed[k]], coupled.kw, count)
     for j in range(sprung):
         slot = 3 * coupled.sprung_row[j] + FLOW

@@ -11,6 +11,8 @@ from netdnem.clearing.problem import Network, Problem
 
 # Flags in `Rows.watched`.
 UPPER, LOWER = 1, 2
+# Places in `Coupled.counts`.
+LISTED, SPRUNG_NODES, SPRUNG_ROWS, LAST_STORED, HOPELESS = range(5)
 
 
 class Offers(NamedTuple):
@@ -119,7 +121,7 @@ class Coupled(NamedTuple):
     store_of: Ints  # by row: its place in `weights`, if `row_of` agrees
     row_of: Ints
     weights: Floats  # stored rows × nodes
-    counts: Ints  # of watched rows, of nodes and of rows that give way; and the place in `weights` last filled
+    counts: Ints  # of watched rows, and of nodes and rows that give way; the place in `weights` last filled; a flag
     listed: Ints  # by watched row: its place in `weights`
     pinned_price: Floats  # by node, as are the next four
     kw: Floats
@@ -147,7 +149,7 @@ class Workspace(NamedTuple):
 
 FACTORS_PER_NODE = 16
 MOST_STEP_WORK = 5e7  # watched rows² × nodes; past it, the general solver is quicker
-MOST_COUPLED_ROWS = 400
+MOST_COUPLED_ROWS = 250
 # Compiled loops turn scalar, and so add in another order, on arrays that happen to lie closer together than this.
 _SPACING = 128
 _LABELS = ("by_owner", "first", "hyperbolas", "shape")
@@ -234,7 +236,7 @@ def _coupled(network: Network) -> Coupled | None:
         store_of=ints(rows),
         row_of=ints(most) - 1,
         weights=floats(most, nodes),
-        counts=ints(4),
+        counts=ints(5),
         listed=ints(most),
         pinned_price=floats(nodes),
         kw=floats(nodes),

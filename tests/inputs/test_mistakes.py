@@ -7,6 +7,7 @@ import netdnem
 from netdnem import InputError
 from netdnem.inputs.series import read_series
 from netdnem.starter import write_starter
+from tests.small_cases import metered
 
 
 @pytest.fixture(autouse=True)
@@ -107,3 +108,8 @@ def test_a_table_by_the_kilometre_is_told_how_to_convert(street):
     found = " ".join(faults(netdnem.load_feeder, street / "lines.csv", vn_kv=0.4))
     assert "'from'. Did you mean 'from_bus'?" in found and "'to'. Did you mean 'to_bus'?" in found
     assert "multiply ohms per km by the length" in found
+
+
+def test_a_member_at_a_pandapower_bus_s_name_is_told_its_index():
+    with pytest.raises(netdnem.InputError, match="'Bus R5' is bus 6"):
+        metered({"a": [1.0]}, feeder=netdnem.load_feeder("cigre_network_lv"), table={"bus": "Bus R5"})

@@ -7,6 +7,7 @@ import pytest
 
 import feeders
 import netdnem
+from netdnem.clearing import solver
 from tests.phases.models import PLACES, community, written
 from tests.random_cases import solved
 from tests.running.test_ac_pricing import assert_consistent
@@ -84,11 +85,7 @@ def test_a_price_is_the_welfare_that_one_more_kw_there_costs(street, grid_model)
         )
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_the_general_solver_gives_the_same_answer_also_beyond_reach(street, seed, monkeypatch):
-    from netdnem.clearing import solver
-
-    scenario = community(street, seed, curtailable=seed % 2 == 0, export_limit_kw=[None, 30.0][seed // 4])
+def assert_the_general_solver_agrees(scenario, monkeypatch):
     fast, kernel = quick(scenario), solver.clear_intervals
 
     def failing(problem, work, solution, start, is_solved):
@@ -104,6 +101,23 @@ def test_the_general_solver_gives_the_same_answer_also_beyond_reach(street, seed
     assert general.intervals["general_solver"].all() and not fast.intervals["general_solver"].any()
     np.testing.assert_allclose(fast.intervals["welfare"], general.intervals["welfare"], atol=1e-4)
     np.testing.assert_allclose(fast.consumption_kw, general.consumption_kw, atol=2e-3)
+    return fast
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_general_solver_gives_the_same_answer_also_beyond_reach(street, seed, monkeypatch):
+    scenario = community(street, seed, curtailable=seed % 2 == 0, export_limit_kw=[None, 30.0][seed // 4])
+    assert_the_general_solver_agrees(scenario, monkeypatch)
+
+
+def test_hundreds_of_limits_beyond_reach_need_no_general_solver(tmp_path, monkeypatch):
+    spans = (f"new line.l{k} bus1=b{k} bus2=b{k + 1} r1=.001 x1=.0002 r0=.003 x0=.0004 c1=0 c0=0" for k in range(300))
+    master = written(tmp_path, "\n".join(["new circuit.long basekv=0.4 pu=1.04 bus1=b0", *spans]))
+    random, names = np.random.default_rng(0), [f"m{k}" for k in range(20)]
+    load, pv = (dict(zip(names, random.uniform(0, most_kw, (20, 4)), strict=True)) for most_kw in (4, 9))
+    table = {"bus": [f"b{k}.{'abc'[k % 3]}" for k in random.integers(1, 300, 20)]}
+    result = assert_the_general_solver_agrees(metered(load, pv, feeder=master, table=table), monkeypatch)
+    assert (result.voltage_duals != 0).sum(axis=1).max() > 300
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -9,9 +9,9 @@ import pandas as pd
 from feeders.arrays import Bools, Floats, Ints
 from feeders.errors import InputError, listing, raise_if_any
 from netdnem.community.tariff import number_faults
+from netdnem.inputs.bus_names import column_named, hint_for
 from netdnem.inputs.feeder_source import AnyFeeder
 from netdnem.scenario import Scenario, setup_of
-from netdnem.studies.bus_names import column_named, hint_for
 
 MOST_KW = 1e9
 

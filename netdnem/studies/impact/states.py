@@ -10,11 +10,11 @@ import pandas as pd
 
 from feeders.arrays import Bools, Floats
 from feeders.errors import InputError, listing, raise_if_any
+from netdnem.inputs.bus_names import column_named, hint_for
 from netdnem.inputs.feeder_source import FeederSource, load_feeder
 from netdnem.running.grid import Grid, grid_of
 from netdnem.scenario import Scenario, setup_of
 from netdnem.site import bare_site
-from netdnem.studies.bus_names import column_named, hint_for
 from netdnem.studies.operation import Operation, at_own_loads, grid_under, operations
 from netdnem.timeline import Timeline
 

@@ -1,4 +1,4 @@
-"""Buses as users name them in a study's options."""
+"""Buses as users name them."""
 
 import re
 

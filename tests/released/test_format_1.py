@@ -1,0 +1,41 @@
+"""Files of format version 1, with synthetic data. They are never edited: every later release must open them whole."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import netdnem
+from netdnem import report
+
+FORMAT_1 = Path(__file__).with_name("format-1")
+SAVED = {"run": netdnem.Result, "run-parquet": netdnem.Result, "compare": netdnem.Comparison}
+SAVED |= {"hosting": netdnem.HostingCapacity, "impact": netdnem.VoltageImpact}
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_a_saved_result_opens_whole(name, tmp_path):
+    result, summary = netdnem.load_result(FORMAT_1 / name), json.loads((FORMAT_1 / name / "summary.json").read_text())
+    assert summary["format_version"] == 1 and isinstance(result, SAVED[name])
+    for table, layout in summary.pop("tables").items():
+        file = FORMAT_1 / name / layout["file"]
+        plain = pd.read_parquet(file) if file.suffix == ".parquet" else pd.read_csv(file)
+        plain = plain.rename(columns=lambda name: name.removeprefix("'"))
+        ours, numbers = result.tables[table].reset_index(), plain.dropna(axis=1, how="all").select_dtypes("number")
+        assert len(ours) == len(plain) and set(plain) <= set(ours)
+        np.testing.assert_allclose(ours[numbers.columns].astype(float), numbers, rtol=1e-12)
+    assert result.summary["warnings"] == summary["warnings"] and summary.keys() <= result.summary.keys()
+    report.write_report(result, tmp_path / "report.html")
+
+
+def test_the_scenario_gives_the_result_that_was_saved_from_it():
+    then = netdnem.load_result(FORMAT_1 / "run")
+    now = netdnem.run(netdnem.load_scenario(FORMAT_1 / "scenario.toml"), cross_check="none")
+    assert (then.intervals["binding_limits"] != "").any() and str(then.prices.index.tz) == "Europe/Berlin"
+    for name in ("prices", "net_kw", "payments", "vm_pu", "stored_kwh"):
+        pd.testing.assert_frame_equal(
+            now.tables[name], then.tables[name], check_freq=False, check_index_type=False, atol=1e-5
+        )
+    assert netdnem.audit(then).verdicts.loc["profit_neutrality", "verdict"] == "holds"
