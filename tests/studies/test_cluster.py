@@ -44,9 +44,12 @@ class Cluster:
             time.sleep(0.1)
         pytest.fail("The scheduler did not start.")
 
+    def launch_worker(self):
+        return self.launch("worker", self.address, "--no-nanny", "--nthreads", "1", "--memory-limit", "0")
+
     def add_workers(self, count):
         for _ in range(count):
-            self.launch("worker", self.address, "--no-nanny", "--nthreads", "1", "--memory-limit", "0")
+            self.launch_worker()
         self.client.wait_for_workers(count, timeout=PATIENCE_SECONDS)
 
 
@@ -90,12 +93,20 @@ def test_a_task_that_kills_every_worker_is_a_failure(cluster):
     def doubled(number):
         return os._exit(1) if number == 1 else 2 * number
 
-    cluster.launch("worker", cluster.address, "--nthreads", "1", "--memory-limit", "0")  # its nanny restarts it
+    def keep_a_worker():
+        """Dask's own nanny gives up if its worker dies as it starts."""
+        worker = None
+        while not done.wait(0.1):
+            if worker is None or worker.poll() is not None:
+                worker = cluster.launch_worker()
+
+    done, keeper = threading.Event(), threading.Thread(target=keep_a_worker)
+    keeper.start()
     try:
         ended = dict(run_tasks(doubled, range(4), cluster.client))
     finally:
-        cluster.processes[-1].terminate()
-        cluster.processes[-1].wait(PATIENCE_SECONDS)
+        done.set()
+        keeper.join()
     assert isinstance(failure := ended.pop(1), Failure) and "died" in failure.message
     assert ended == {0: 0, 2: 4, 3: 6}
 
