@@ -22,7 +22,7 @@ from netdnem.clearing.workspace import Workspace
 UNMET_TOLERANCE = 1e-7  # of the kW in play
 
 
-@kernel("the price solver (about 20 s)")
+@kernel("the price solver (about half a minute)")
 def clear_intervals(problem: Problem, work: Workspace, solution: Solution, start: int, start_is_solved: bool) -> int:
     """Clear from ``start`` on. Return the first interval that fails its optimality check, or the number of them.
 
