@@ -1,25 +1,21 @@
 """Feeders that need no file."""
 
 import re
-from typing import TYPE_CHECKING
 
 from feeders.errors import InputError
 from feeders.feeder import Feeder
 from feeders.ieee import ieee13
+from feeders.phases.feeder import ThreePhaseFeeder
+from feeders.phases.ieee import ieee13_three_phase
 from feeders.synthetic import generated
 
-if TYPE_CHECKING:
-    from feeders.phases.feeder import ThreePhaseFeeder
 
-
-def lookup(name: str) -> "Feeder | ThreePhaseFeeder | None":
+def lookup(name: str) -> Feeder | ThreePhaseFeeder | None:
     """The feeder called "ieee13", "ieee13-three-phase" or "generated:BUSES[:SEED]", in any case; else None."""
     folded = name.strip().casefold()
     if folded == "ieee13":
         return ieee13()
     if folded == "ieee13-three-phase":
-        from feeders.phases.ieee import ieee13_three_phase  # loads numba
-
         return ieee13_three_phase()
     if not folded.startswith("generated:"):
         return None

@@ -117,9 +117,9 @@ def load_feeders(
         feeders = [*found.feeders(slack_bus, v_slack_pu)]
     else:
         feeders = [_from_tables(found, **given)]
-    names = [
-        as_name(name) for name in ([exempt] if isinstance(exempt, str | int) else () if exempt is None else exempt)
-    ]
+    if exempt is None:
+        return feeders
+    names = [as_name(name) for name in ([exempt] if isinstance(exempt, str | int) else exempt)]
     return _exempting(feeders, names) if names else feeders
 
 

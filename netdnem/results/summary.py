@@ -70,8 +70,17 @@ def _counts(column: pd.Series) -> dict[str, int]:
     return {name: int(count) for name, count in column.value_counts().items()}
 
 
+def owns_pv(bills: pd.DataFrame) -> pd.Series:
+    return bills["generation_kwh"] + bills["curtailed_kwh"] > 0
+
+
+def rounding_of_gains(bills: pd.DataFrame) -> pd.Series:
+    """By member: a gain or loss within this makes it neither better nor worse off."""
+    return 1e-6 * (1e-3 + bills["standalone_surplus"].abs())
+
+
 def _losers(bills: pd.DataFrame) -> pd.Index:
-    return bills.index[bills["gain"] < -1e-6 * (1e-3 + bills["standalone_surplus"].abs())]
+    return bills.index[bills["gain"] < -rounding_of_gains(bills)]
 
 
 def _market_figures(intervals: pd.DataFrame, bills: pd.DataFrame, hours: float) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from feeders.errors import InputError, listing, raise_if_any
 from netdnem.market import Market
 from netdnem.mechanisms import MECHANISMS
 from netdnem.results.result import Result, Tables
+from netdnem.results.summary import owns_pv
 from netdnem.running.run import Progress, run
 from netdnem.scenario import Scenario
 from netdnem.studies.audit import audit
@@ -144,7 +145,7 @@ def headline_figures(result: Result) -> dict[str, Any]:
     """A run as one row of a table."""
     market, grid, settings = (result.summary[part] for part in ("market", "grid", "scenario"))
     bills, hours = result.bills, settings["interval_minutes"] / 60
-    has_pv = bills["generation_kwh"] + bills["curtailed_kwh"] > 0
+    has_pv = owns_pv(bills)
     figures = {
         "settlement": settings["settlement"],
         "welfare": market["welfare"],

@@ -6,6 +6,7 @@ from netdnem.report.page import Section, picture
 from netdnem.report.plots.members import plot_gains
 from netdnem.report.wording import TextTable, bills_table, counted, number
 from netdnem.results.result import Tables
+from netdnem.results.summary import owns_pv, rounding_of_gains
 
 MOST_SHOWN = 30
 MOST_FOLDED = 5000
@@ -13,12 +14,12 @@ MOST_FOLDED = 5000
 
 def who_gains(result: Tables) -> str:
     bills, total = result.bills, result.summary["market"]["gain_over_standalone"]
-    winners = bills[bills["gain"] > 1e-6 * (1e-3 + bills["standalone_surplus"].abs())]
+    winners = bills[bills["gain"] > rounding_of_gains(bills)]
     if winners.empty:
         return "No member is better off than standing alone."
     words = f"{_some(winners, bills)} better off than standing alone{_most(winners)}."
     words += f" In all, members {'lose' if total < 0 else 'gain'} {_money(abs(total))}."
-    has_pv = bills["generation_kwh"] + bills["curtailed_kwh"] > 0
+    has_pv = owns_pv(bills)
     if has_pv.any() and not has_pv.all():
         means = (_money(bills["gain"][chosen].mean()) for chosen in (has_pv, ~has_pv))
         words += " The mean gain is {} with PV and {} without.".format(*means)

@@ -11,6 +11,7 @@ from netdnem.report.plots import style
 from netdnem.report.terms import COMPARED
 from netdnem.report.wording import number
 from netdnem.results.result import Tables
+from netdnem.results.summary import owns_pv
 
 _GAIN = "Gain over standing alone (currency)"
 
@@ -22,7 +23,7 @@ def plot_gains(result: Tables, ax: Axes | None = None) -> Axes:
     if kind == "compare":
         return _draw_gains_by_mechanism(result.gains, ax)
     bills = result.bills.sort_values("gain", kind="stable")
-    has_pv, places = (bills["generation_kwh"] + bills["curtailed_kwh"] > 0).to_numpy(), np.arange(len(bills))
+    has_pv, places = owns_pv(bills).to_numpy(), np.arange(len(bills))
     for chosen, label, colour in ((has_pv, "with PV", style.ORANGE), (~has_pv, "without PV", style.BLUE)):
         gain = bills["gain"].round(9)[chosen]
         if len(gain) and len(bills) <= 2 * style.MOST_NAMES:
