@@ -9,6 +9,7 @@ import hashlib
 import inspect
 import logging
 import os
+import re
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -22,6 +23,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True, "_nrt": False}
+_IMPORT = re.compile(r"^(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 def inner(function: Callable[P, R]) -> Callable[P, R]:
@@ -55,7 +57,7 @@ def kernel(purpose: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
         dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
         if numba.config.DISABLE_JIT:
             return function
-        cached = _enable_cache(dispatcher, Path(inspect.getfile(function)).parent)
+        cached = _enable_cache(dispatcher, _digest(Path(inspect.getfile(function)), function.__module__))
         event.register("numba:compile", _Announcer(dispatcher, purpose, cached))
         return dispatcher
 
@@ -78,15 +80,15 @@ class _Announcer(event.Listener):
         pass
 
 
-def _enable_cache(dispatcher: Any, package: Path) -> bool:
+def _enable_cache(dispatcher: Any, digest: str) -> bool:
     """Cache outside the install, which may be read-only, under a digest of the sources.
 
-    numba itself watches only the kernel's own file, and would miss a change in a function that it calls.
+    numba itself watches only the kernel's own file, and would miss a change in a function or constant that it imports.
     """
     configured = numba.config.CACHE_DIR
     try:
         for root in _cache_roots(configured):
-            folder = root / _digest(package)
+            folder = root / digest
             try:
                 folder.mkdir(parents=True, exist_ok=True)
                 tempfile.TemporaryFile(dir=folder).close()
@@ -119,7 +121,22 @@ def _cache_roots(configured: str) -> Iterator[Path]:
 
 
 @functools.cache
-def _digest(package: Path) -> str:
-    sources = [Path(__file__), *sorted(package.glob("*.py"))]
-    texts = (source.read_bytes() for source in sources)
-    return hashlib.sha256(b"".join(text for text in texts if b"feeders.compiled" in text)).hexdigest()[:16]
+def _digest(source: Path, module: str) -> str:
+    """Of a module's source and all that it imports, however indirectly, from beside it. Constants are compiled in."""
+    root = source.parents[module.count(".")]
+    texts, pending = dict[Path, bytes](), [source, Path(__file__)]
+    while pending:
+        if (path := pending.pop()) not in texts:
+            texts[path] = path.read_bytes()
+            pending += _imported_files(texts[path].decode(), root)
+    return hashlib.sha256(b"".join(sorted(texts.values()))).hexdigest()[:16]
+
+
+def _imported_files(text: str, root: Path) -> list[Path]:
+    files = []
+    for package, names in _IMPORT.findall(text):
+        modules = [f"{package}.{name}" for name in re.findall(r"[\w.]+", names)]
+        for module in (package, *modules):
+            stem = root.joinpath(*module.split("."))
+            files += [stem.with_name(f"{stem.name}.py"), stem / "__init__.py"] if module else []
+    return [file for file in files if file.is_file()]

@@ -20,10 +20,13 @@ def fill(out):
 """
 HELPER = """
 from feeders.compiled import inner
+from constants import (
+    SCALE,
+)
 
 @inner
 def value():
-    return {}
+    return {} * SCALE
 """
 
 
@@ -39,8 +42,14 @@ def test_the_cache_lies_outside_the_install_and_follows_every_source(tmp_path):
         )
         return done.stdout.strip(), "compiling a toy" in done.stderr
 
+    (install / "units.py").write_text("KILO = 1")
+    (install / "constants.py").write_text("import units\nSCALE = units.KILO")
     (install / "helper.py").write_text(HELPER.format(1.0))
     assert [start(), start()] == [("1.0", True), ("1.0", False)]
     (install / "helper.py").write_text(HELPER.format(2.0))
     assert start() == ("2.0", True)
-    assert sorted(file.name for file in install.iterdir()) == ["helper.py", "toy.py"]
+    (install / "units.py").write_text("KILO = 3")  # two imports away, and with no compiled code of its own
+    assert start() == ("6.0", True)
+    (install / "unrelated.py").write_text("KILO = 4")
+    assert start() == ("6.0", False)
+    assert {file.suffix for file in install.iterdir()} == {".py"}
