@@ -14,7 +14,8 @@ from netdnem.community.members import Members
 from netdnem.community.tariff import Tariff
 from netdnem.inputs import limits
 from netdnem.inputs.alignment import MINUTE, Horizon
-from netdnem.inputs.feeder_source import AnyFeeder, load_feeder
+from netdnem.inputs.feeder_section import feeder_arguments, read_feeder
+from netdnem.inputs.feeder_source import AnyFeeder
 from netdnem.inputs.from_network import SNAPSHOT_NOTE, SNAPSHOT_TIME, STEADY_NOTE
 from netdnem.inputs.load_shapes import SHAPES_NOTE, SHAPES_START, own_span, shapes_over
 from netdnem.inputs.network_elements import SIMBENCH_ZONE, profile_names, read_profiles
@@ -75,7 +76,7 @@ def load_scenario(path: str | os.PathLike[str], overrides: Mapping[str, object] 
 def scenario_of(settings: ScenarioFile, notes: list[str]) -> Scenario:
     """Read every file that checked settings name."""
     faults: list[str] = []
-    feeder = _read_feeder(settings, faults)
+    feeder = read_feeder(settings, faults)
     tables = _read_tables(settings, faults, notes)
     names = tables["table"]["member"].dropna().tolist() if "table" in tables else []
     chosen, profiles = None, None
@@ -92,7 +93,7 @@ def scenario_of(settings: ScenarioFile, notes: list[str]) -> Scenario:
         key: frames[key] for key, file in given.items() if isinstance(file, SeriesFile) and key in frames
     }
     scales = {key: given.pop(key) for key in SCALE_KEYS if key in given}
-    wires = _wires(settings, frames)
+    wires = feeder_arguments(settings, frames)
     if chosen is not None:
         raise_if_any(faults)
         assert horizon is not None
@@ -186,24 +187,6 @@ def _network_times(
         span = {"start": SNAPSHOT_TIME, "end": SNAPSHOT_TIME + minutes * MINUTE, "interval_minutes": minutes}
         time = time.model_copy(update=span)
     return settings.model_copy(update={"time": time}), profiles
-
-
-def _wires(settings: ScenarioFile, frames: dict[str, pd.DataFrame]) -> dict[str, Any]:
-    """The arguments of ``Scenario`` that come from [feeder]."""
-    wires = settings.feeder.model_dump(include={"v_min_pu", "v_max_pu", "background"}) if settings.feeder else {}
-    wires |= {key.removeprefix("feeder."): frame for key, frame in frames.items() if key.startswith("feeder.")}
-    if "v_slack_pu" in wires:
-        wires["v_slack_pu"] = wires["v_slack_pu"].iloc[:, 0]
-    return wires
-
-
-def _read_feeder(settings: ScenarioFile, faults: list[str]) -> AnyFeeder | None:
-    if (section := settings.feeder) is not None:
-        with collecting(faults):
-            keys = section.model_dump(include={"vn_kv", "slack_bus", "exempt", "taps", "switches"})
-            keys["v_slack_pu"] = None if isinstance(section.v_slack_pu, SeriesFile) else section.v_slack_pu
-            return load_feeder(section.source, buses=section.buses, **keys)
-    return None
 
 
 def _read_tables(settings: ScenarioFile, faults: list[str], notes: list[str]) -> dict[str, pd.DataFrame]:
