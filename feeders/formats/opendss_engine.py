@@ -2,7 +2,7 @@
 
 import tempfile
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
@@ -12,6 +12,7 @@ import numpy as np
 
 from feeders.arrays import Complexes
 from feeders.errors import InputError
+from feeders.formats.opendss_process import Result, call, record_step
 
 TOLERANCES = (1e-10, 1e-8, 1e-6)  # rounding in a large or stiff model can keep the engine from the finest
 
@@ -23,11 +24,25 @@ def is_installed() -> bool:
     return find_spec("opendssdirect") is not None
 
 
+def isolated(function: Callable[..., Result], *args: Any) -> Result:
+    """What ``function(*args)`` returns or raises in a child process, where all work with `engine` belongs.
+
+    The function must be importable, and its arguments and result picklable. The child works in a scratch folder.
+    A crash, a call into the engine that does not return, or runaway memory raises an `InputError` with the cause.
+    """
+    _check_installed()
+    return call(function, *args)
+
+
+def _check_installed() -> None:
+    if not is_installed():
+        raise InputError('Reading an OpenDSS model needs the opendss extra. In the clone: pip install ".[opendss]"')
+
+
 @contextmanager
 def engine(files: Mapping[str, bytes] | None = None) -> Iterator[Any]:
     """With ``files`` in its folder."""
-    if not is_installed():
-        raise InputError('Reading an OpenDSS model needs the opendss extra. In the clone: pip install ".[opendss]"')
+    _check_installed()
     import opendssdirect
 
     with _LOCK, tempfile.TemporaryDirectory(prefix="netdnem-", ignore_cleanup_errors=True) as folder:
@@ -49,8 +64,9 @@ def engine(files: Mapping[str, bytes] | None = None) -> Iterator[Any]:
                 getattr(opendssdirect.Basic, flag)(value)
 
 
-def attempt(dss: Any, command: str) -> str | None:
-    """Run a command, and return the engine's complaint, if it has one."""
+def attempt(dss: Any, command: str, place: str = "") -> str | None:
+    """Run a command, and return the engine's complaint, if it has one. ``place`` is its file and line."""
+    record_step(f"{place} (`{command:.100}`)" if place else f"`{command:.100}`")
     try:
         dss.Text.Command(command)
     except dss.DSSException as error:
