@@ -10,7 +10,7 @@ import numpy as np
 from feeders.arrays import Complexes
 from feeders.errors import InputError, listing
 from feeders.formats.opendss_engine import as_complex
-from feeders.formats.opendss_shapes import Shapes
+from feeders.formats.opendss_shapes import schedule_of
 from feeders.phases.circuit import Circuit, Device, Element, Script, Source
 from feeders.phases.load_models import LoadModel, banded, shares
 
@@ -19,7 +19,7 @@ DEFAULT_AMPS = 400.0  # what the engine gives a line that states no rating
 _WIRES = {"line", "transformer", "autotrans", "capacitor", "reactor", "fault"}
 _GENERATORS = {"pvsystem": "pv", "generator": "untyped", "storage": "other", "indmach012": "other"}
 _REFUSED = {"isource", "vccs", "upfc", "vsconverter", "gicline", "gicsource", "gictransformer"}
-_HELD = {"invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol"}
+_INVERTER_CONTROLS = {"invcontrol", "expcontrol"}
 _OBJECT = re.compile(r"""(?:(?:new|edit)\s+["']?(?:object\s*=\s*)?["']?)?(\w+\.[^\s"'.,]+)""", re.I)
 
 
@@ -43,11 +43,12 @@ def circuit_of(dss: Any, script: Script, notes: list[str]) -> Circuit:
         vn_kv[bus] = float(f"{dss.Bus.kVBase() * np.sqrt(3):.12g}")
         if dss.Bus.Coorddefined():
             places[bus] = dss.Bus.X(), dss.Bus.Y()
-    shapes, stated = Shapes(dss), _with_stated_rating(script.commands)
+    stated = _with_stated_rating(script.commands)
     elements = [_wire(dss, name, stated) for name in named(*_WIRES)]
-    devices = [_load(dss, name, shapes) for name in named("load")]
-    devices += [_generator(dss, name, shapes) for name in named(*_GENERATORS)]
+    devices = [_load(dss, name) for name in named("load")]
+    devices += [_generator(dss, name) for name in named(*_GENERATORS)]
     sources = [_source(dss, name) for name in named("vsource")]
+    schedule = schedule_of(dss, named(*by_class), script.commands)
     dss.Vsources.Name(sources[0].impedance.name.partition(".")[2])
     return Circuit(
         dss.Circuit.Name(),
@@ -57,10 +58,10 @@ def circuit_of(dss: Any, script: Script, notes: list[str]) -> Circuit:
         elements,
         devices,
         script,
-        shapes.found,
+        schedule,
         places,
         regulated=_regulated(dss),
-        notes=[*notes, *_notes(elements, named(*_GENERATORS), named(*_HELD))],
+        notes=[*notes, *_notes(elements, named(*_GENERATORS), named(*_INVERTER_CONTROLS))],
     )
 
 
@@ -68,8 +69,8 @@ def _notes(elements: Sequence[Element], generators: list[str], controls: list[st
     unrated = [one.name for one in elements if one.name.startswith("line.") and np.isinf(one.max_amps)]
     sentences = {
         f"Lines that state no `normamps` are unrated, not held to the engine's {DEFAULT_AMPS:g} A": unrated,
-        "Generators keep the active and reactive power of the base solution, whatever the voltage": generators,
-        "These controls act in the base solution only": controls,
+        "Generators and storage do not change their power with the voltage": generators,
+        "These controls act in the base solution only, and are not followed over time": controls,
     }
     return [f"{sentence}: {listing(names, 4)}." for sentence, names in sentences.items() if names]
 
@@ -128,7 +129,7 @@ def _ports(dss: Any, name: str) -> tuple[str, tuple[tuple[int, int], ...], Compl
     return bus, ports, np.array([kv[high] - kv[low] for high, low in pairs]), is_delta
 
 
-def _load(dss: Any, name: str, shapes: Shapes) -> Device:
+def _load(dss: Any, name: str) -> Device:
     bus, ports, across_kv, is_delta = _ports(dss, name)
     drawn_kva, loads = as_complex(dss.CktElement.Powers()).sum(), dss.Loads
     loads.Name(name.partition(".")[2])
@@ -141,8 +142,7 @@ def _load(dss: Any, name: str, shapes: Shapes) -> Device:
     is_fixed = loads.Status() == 1
     scaled_kva = own_kva if is_fixed else own_kva * dss.Solution.LoadMult()
     kva = next((known for known in (own_kva, scaled_kva) if abs(kva - known) <= 1e-5 * abs(known)), kva)
-    shaped = shapes.of_power("" if is_fixed else loads.Yearly() or loads.Daily(), scaled_kva)
-    return Device(name, "load", bus, ports, kva, rated_kv, model, *shaped)
+    return Device(name, "load", bus, ports, kva, rated_kv, model)
 
 
 def _load_model(dss: Any) -> LoadModel:
@@ -163,20 +163,14 @@ def _load_model(dss: Any) -> LoadModel:
     return {2: (impedance, impedance), 5: (current, current)}.get(number, (power, power))
 
 
-def _generator(dss: Any, name: str, shapes: Shapes) -> Device:
-    bus, ports, _, _ = _ports(dss, name)
+def _generator(dss: Any, name: str) -> Device:
+    bus, ports, _, is_delta = _ports(dss, name)
     kva, kind = complex(as_complex(dss.CktElement.Powers()).sum()), _GENERATORS[name.partition(".")[0]]
     value = dss.Properties.Value
-    shape = value("yearly") or value("daily") if kind != "other" else ""
-    if kind == "pv":
-        sunlit_kw, most_kw = float(value("pmpp")) * float(value("irradiance")), float(value("kva"))
-        most_kw = min(most_kw, float(value("pmpp")) * float(value("%pmpp")) / 100)
-        # The base solution shows what temperature and the inverter take, unless it is clipped or follows the shape.
-        is_plain = 0 < -kva.real < 0.999 * most_kw and dss.Solution.Mode() == 0
-        shaped = shapes.of_pv(shape, name, -kva.real if is_plain else sunlit_kw, most_kw, kva)
-    else:
-        shaped = shapes.of_power(shape, -complex(float(value("kw")), float(value("kvar"))), generates=True)
-    return Device(name, kind, bus, ports, kva, shapes=shaped[0], shaped_kva=shaped[1])
+    rated_kv = float(value("kv")) / (1 if is_delta or len(ports) == 1 else np.sqrt(3))
+    if kind == "other":
+        return Device(name, kind, bus, ports, kva, rated_kv)
+    return Device(name, kind, bus, ports, kva, rated_kv, band_pu=(float(value("vminpu")), float(value("vmaxpu"))))
 
 
 def _regulated(dss: Any) -> tuple[str, ...]:

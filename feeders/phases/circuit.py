@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feeders.arrays import Complexes, Floats
+from feeders.arrays import Complexes
 from feeders.phases.load_models import CONSTANT_POWER, LoadModel
 
 GROUND = 0  # at every bus; 1, 2 and 3 are the phases, as in OpenDSS
@@ -30,11 +30,22 @@ class Source(NamedTuple):
     amps: Complexes  # injected into each of its conductors
 
 
-class Shape(NamedTuple):
-    """Power over time from hour 0, repeated after its end."""
+class Span(NamedTuple):
+    """The times of a shape, which starts at hour 0 and repeats after its end."""
 
-    step_hours: float
-    values: Floats
+    step_s: float  # the shortest, where they are uneven
+    duration_s: float
+
+
+class Schedule(NamedTuple):
+    """How to ask OpenDSS for the power of a model's devices over time."""
+
+    mode: str  # "yearly", "daily" or "duty"
+    spans: list[Span]
+    leaders: dict[str, tuple[str, complex]]  # by load: the load that it follows, and the factors on its kW and kvar
+    in_place: list[str]  # the devices whose power depends on the whole circuit, or on the past
+    locking_commands: list[str]  # put taps and capacitors where the base solution has them
+    notes: list[str]
 
 
 class Device(NamedTuple):
@@ -47,8 +58,7 @@ class Device(NamedTuple):
     kva: complex  # consumed at rated voltage
     rated_kv: float = 1.0  # across a port
     model: LoadModel = CONSTANT_POWER
-    shapes: tuple[str, str] = ("", "")  # which multiply the active and the reactive part of `shaped_kva`
-    shaped_kva: complex = 0j
+    band_pu: tuple[float, float] = (0.0, np.inf)  # outside which OpenDSS would make a generator an impedance
 
 
 class Script(NamedTuple):
@@ -67,7 +77,7 @@ class Circuit:
     elements: list[Element]
     devices: list[Device]
     script: Script
-    shapes: dict[str, Shape] = field(default_factory=dict)
+    schedule: Schedule | None = None
     places: dict[str, tuple[float, float]] = field(default_factory=dict)
     exempt: tuple[str, ...] = ()
     regulated: tuple[str, ...] = ()  # regulators' output buses

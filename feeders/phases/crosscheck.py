@@ -2,17 +2,32 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from feeders.arrays import Floats
 from feeders.formats.opendss_engine import as_complex, attempt, engine, solve_finely
 from feeders.phases.feeder import ThreePhaseFeeder
+from feeders.phases.over_time import Probe, opendss_own_vm_pu
 from feeders.phases.points import Points
 from feeders.phases.powerflow import magnitudes
 
 _AT_ANY_VOLTAGE = "model=1 vminpu=0 vlowpu=0 vmaxpu=100"
+
+
+class Imported(NamedTuple):
+    """The voltages that a model's members and background give without prices, at some of a run's times."""
+
+    probe: Probe
+    vm_pu: Floats  # the probe's rows × nodes
+
+
+def import_differences_pu(feeder: ThreePhaseFeeder) -> Floats | None:
+    """By time: how far the import is from OpenDSS running the model's own elements and shapes; NaN where either has
+    no solution. None unless members were taken from the model."""
+    imported: Imported | None = getattr(feeder, "_imported", None)
+    return None if imported is None else np.abs(opendss_own_vm_pu(feeder, imported.probe) - imported.vm_pu).max(axis=1)
 
 
 def opendss_vm_pu(feeder: ThreePhaseFeeder, points: Points, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats) -> Floats:

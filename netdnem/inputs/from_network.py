@@ -5,11 +5,12 @@ from typing import Any
 import pandas as pd
 
 from feeders.errors import InputError
+from feeders.feeder import Feeder
 from netdnem.community.members import Members
 from netdnem.community.tariff import Tariff
-from netdnem.inputs.alignment import find_horizon, fit
+from netdnem.inputs.alignment import MINUTE, find_horizon, fit
 from netdnem.inputs.feeder_source import FeederSource, load_feeder
-from netdnem.inputs.load_shapes import SHAPES_NOTE, SHAPES_START, own_span, shapes_over
+from netdnem.inputs.load_shapes import SHAPES_START, model_series, own_span
 from netdnem.inputs.network_elements import SIMBENCH_ZONE, profile_names, read_profiles
 from netdnem.inputs.network_members import TYPICAL_ELASTICITY, Choice, Membership, choose_members
 from netdnem.inputs.options import TimeSection
@@ -64,26 +65,34 @@ def scenario_from_network(
     notes = list(scenario_keys.pop("notes", ()))
     time = validated(TimeSection, {"timezone": timezone, "interval_minutes": scenario_keys.get("interval_minutes")})
     chosen = choose_members(load_feeder(source, slack_bus=slack_bus), members, seed, curtailable, notes)
-    relative = _relative_profiles(chosen, tariff, time, notes)
-    series: dict[str, Any] = chosen.member_series(relative)
-    keys = scenario_keys | chosen.background(relative, scenario_keys)
-    return Scenario(Members(chosen.table, elasticity=elasticity, **series), tariff, chosen.feeder, notes=notes, **keys)
+    relative, step = _relative_profiles(chosen, tariff, time, notes)
+    if isinstance(chosen.feeder, Feeder):
+        feeder, series, keys = chosen.series(relative, scenario_keys)
+    else:
+        feeder, series, keys = model_series(chosen, pd.DatetimeIndex(relative.index), step, scenario_keys, notes)
+    if chosen.schedule and len(relative) == 1:
+        keys["interval_minutes"] = step / MINUTE
+    community = Members(chosen.table, elasticity=elasticity, **series)
+    return Scenario(community, tariff, feeder, notes=notes, **scenario_keys | keys)
 
 
-def _relative_profiles(chosen: Membership, tariff: Tariff, time: TimeSection, notes: list[str]) -> pd.DataFrame:
+def _relative_profiles(
+    chosen: Membership, tariff: Tariff, time: TimeSection, notes: list[str]
+) -> tuple[pd.DataFrame, pd.Timedelta]:
+    """A column for each of a pandapower net's profiles, over the run; and the step at which shapes are followed."""
     indexes = [rate.index for rate in (tariff.buy, tariff.sell) if isinstance(rate, pd.Series)]
-    if chosen.shapes:
-        notes.append(SHAPES_NOTE)
-        own_step, duration = own_span(chosen.shapes)
-        step = pd.Timedelta(minutes=time.interval_minutes) if time.interval_minutes else own_step
+    step = (time.interval_minutes or 60) * MINUTE
+    if chosen.schedule:
+        own_step, duration = own_span(chosen.schedule, notes)
+        step = step if time.interval_minutes else own_step
         times = pd.date_range(SHAPES_START, SHAPES_START + duration, freq=step, inclusive="left")
         if indexes and len(rated := max(indexes, key=len)) > 1:
             last = rated[-1] + (rated[1] - rated[0])
             times = pd.date_range(rated[0], last, freq=(step := min(step, rated[1] - rated[0])), inclusive="left")
-        return shapes_over(chosen.shapes, times, step)
+        return pd.DataFrame(index=times), step
     if profile_names(chosen.elements):
         assert time.zone is not None
         readings = read_profiles(chosen.feeder, chosen.elements, time.zone, notes)
-        return fit(readings, find_horizon([readings], [], time), notes)
+        return fit(readings, find_horizon([readings], [], time), notes), step
     notes.append(STEADY_NOTE if indexes else SNAPSHOT_NOTE)
-    return pd.DataFrame(index=max(indexes, key=len, default=pd.DatetimeIndex([SNAPSHOT_TIME])))
+    return pd.DataFrame(index=max(indexes, key=len, default=pd.DatetimeIndex([SNAPSHOT_TIME]))), step

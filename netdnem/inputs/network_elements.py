@@ -46,12 +46,17 @@ def elements_of(feeder: Feeder | ThreePhaseFeeder) -> pd.DataFrame:
     return elements
 
 
-def _from_device(device: Device) -> tuple[object, ...]:
+def port_phases(device: Device) -> list[str]:
     """Which of a port's ends is the neutral, or the ground, does not matter to its power."""
-    terms = ["".join(phase_name(node) for node in port if GROUND < node <= 3) for port in device.ports]
-    kva = device.shaped_kva if device.shapes[0] else device.kva
+    return ["".join(phase_name(node) for node in port if GROUND < node <= 3) for port in device.ports]
+
+
+def _from_device(device: Device) -> tuple[object, ...]:
+    """Its power is that of the base solution: over time, the engine is asked."""
+    terms, kva = port_phases(device), device.kva
     phase = "abc" if sorted(terms) == ["a", "b", "c"] else "+".join(terms)
-    return device.bus, phase, device.name.partition(".")[2], device.kind, kva.real, kva.imag, *device.shapes
+    kw = kva.real if device.kind != "pv" else min(kva.real, 0.0)  # an idle inverter's rounding is no load
+    return device.bus, phase, device.name.partition(".")[2], device.kind, kw, kva.imag, STEADY, STEADY
 
 
 def _from_bus_table(buses: pd.DataFrame) -> pd.DataFrame:

@@ -9,11 +9,11 @@ import pandas as pd
 
 from feeders.errors import InputError, listing, raise_if_any, suggestion
 from feeders.feeder import Feeder
-from feeders.phases.circuit import Shape
+from feeders.phases.circuit import Schedule
 from feeders.phases.feeder import ThreePhaseFeeder
 from netdnem.community.cells import as_name
 from netdnem.inputs.feeder_source import AnyFeeder
-from netdnem.inputs.network_elements import STEADY, elements_of, profile_names
+from netdnem.inputs.network_elements import STEADY, elements_of
 
 TYPICAL_ELASTICITY = 0.21
 
@@ -23,19 +23,30 @@ _ROUNDING_KW = 1e-9
 _NOBODY = ""
 
 
+class NetworkSeries(NamedTuple):
+    """What a network's own elements give to a scenario."""
+
+    feeder: AnyFeeder
+    members: dict[str, Any]  # arguments of ``Members``
+    keys: dict[str, Any]  # arguments of ``Scenario``
+
+
 class Membership(NamedTuple):
     """A network's elements, each with the ``member`` that it belongs to, if any."""
 
     feeder: AnyFeeder  # without the members' elements
     elements: pd.DataFrame
     table: pd.DataFrame
+    whole: AnyFeeder  # with them
 
     @property
-    def shapes(self) -> dict[str, Shape]:
-        """The load shapes that an OpenDSS model's elements follow."""
-        if isinstance(self.feeder, Feeder):
-            return {}
-        return {name: self.feeder._circuit.shapes[name] for name in profile_names(self.elements)}
+    def schedule(self) -> Schedule | None:
+        """That of an OpenDSS model with shapes."""
+        return None if isinstance(self.feeder, Feeder) else self.feeder._circuit.schedule
+
+    def series(self, relative: pd.DataFrame, given: dict[str, Any]) -> NetworkSeries:
+        """Those of a balanced network, from its relative profiles over the run."""
+        return NetworkSeries(self.feeder, self.member_series(relative), self.background(relative, given))
 
     def member_series(self, relative: pd.DataFrame) -> dict[str, pd.DataFrame]:
         """The arguments of ``Members`` that vary, from the relative profiles over the run."""
@@ -57,12 +68,10 @@ class Membership(NamedTuple):
             own = given.get(key)
             if varying.empty or not given.get("background", True) or not isinstance(own, pd.DataFrame | None):
                 continue
-            if isinstance(self.feeder, Feeder):
-                snapshot = varying.groupby("bus")[unit].sum()
-                steady = getattr(self.feeder, key)[self.feeder.position(snapshot.index)] - snapshot.to_numpy()
-                frame = _summed(varying, unit, "bus", snapshot.index, relative) + steady
-            else:  # each keeps its own connection and voltage dependence
-                frame = _summed(varying.assign(own=varying.index), unit, "own", varying.index, relative)
+            assert isinstance(self.feeder, Feeder)
+            snapshot = varying.groupby("bus")[unit].sum()
+            steady = getattr(self.feeder, key)[self.feeder.position(snapshot.index)] - snapshot.to_numpy()
+            frame = _summed(varying, unit, "bus", snapshot.index, relative) + steady
             frames[key] = frame if own is None else frame.assign(**{as_name(bus): own[bus] for bus in own})
         return frames
 
@@ -90,9 +99,10 @@ def choose_members(feeder: AnyFeeder, choice: Choice, seed: int, curtailable: bo
         notes.append(f"These are no members, and count as the feeder's background: {listing(others)}.")
     table = pd.DataFrame({"member": chosen.index, "bus": chosen["bus"].to_numpy(), "curtailable": curtailable})
     if isinstance(feeder, ThreePhaseFeeder):
-        notes.append("Loads that become members draw their power whatever the voltage.")
-        return Membership(feeder._without(owned.index), elements, table.assign(phase=chosen["phase"].to_numpy()))
-    return Membership(_without(feeder, owned), elements, table)
+        notes.append("Members' loads are what they draw at the unpriced voltages, and do not follow the priced ones.")
+        table = table.assign(phase=chosen["phase"].to_numpy())
+        return Membership(feeder._without(owned.index), elements, table, feeder)
+    return Membership(_without(feeder, owned), elements, table, feeder)
 
 
 def _chosen(candidates: pd.DataFrame, choice: Choice, seed: int) -> np.ndarray:

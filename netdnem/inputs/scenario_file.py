@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from feeders.errors import InputError, raise_if_any
+from feeders.feeder import Feeder
 from netdnem.community.assets import Battery, SharedPV
 from netdnem.community.members import Members
 from netdnem.community.tariff import Tariff
@@ -17,7 +18,7 @@ from netdnem.inputs.alignment import MINUTE, Horizon
 from netdnem.inputs.feeder_section import feeder_arguments, read_feeder
 from netdnem.inputs.feeder_source import AnyFeeder
 from netdnem.inputs.from_network import SNAPSHOT_NOTE, SNAPSHOT_TIME, STEADY_NOTE
-from netdnem.inputs.load_shapes import SHAPES_NOTE, SHAPES_START, own_span, shapes_over
+from netdnem.inputs.load_shapes import SHAPES_START, model_series, own_span
 from netdnem.inputs.network_elements import SIMBENCH_ZONE, profile_names, read_profiles
 from netdnem.inputs.network_members import TYPICAL_ELASTICITY, Membership, choose_members
 from netdnem.inputs.options import SeriesFile, TableFile
@@ -97,9 +98,12 @@ def scenario_of(settings: ScenarioFile, notes: list[str]) -> Scenario:
     if chosen is not None:
         raise_if_any(faults)
         assert horizon is not None
-        relative = frames[PROFILES] if profiles else shapes_over(chosen.shapes, horizon.times, horizon.step)
-        given = {"table": chosen.table, "elasticity": TYPICAL_ELASTICITY} | given | chosen.member_series(relative)
-        wires |= chosen.background(relative, wires)
+        if isinstance(chosen.feeder, Feeder):
+            feeder, series, keys = chosen.series(frames.get(PROFILES, pd.DataFrame(index=horizon.times)), wires)
+        else:
+            feeder, series, keys = model_series(chosen, horizon.times, horizon.step, wires, notes)
+        given = {"table": chosen.table, "elasticity": TYPICAL_ELASTICITY} | given | series
+        wires |= keys
     sections = (*settings.members, *(settings.feeder or ()))
     files = {key: file.name for key, file in sections if isinstance(file, SeriesFile)}
     if not any(isinstance(value, TableFile) for value in given.values()):  # Each file has been read.
@@ -166,9 +170,8 @@ def _network_times(
 ) -> tuple[ScenarioFile, Readings | None]:
     """The network's profiles, if any, and the settings with what [time] leaves open taken from the network."""
     time, profiles = settings.time, None
-    if chosen.shapes:
-        notes.append(SHAPES_NOTE)
-        step, duration = own_span(chosen.shapes)
+    if chosen.schedule:
+        step, duration = own_span(chosen.schedule, notes)
         if not names_series(settings):
             start = time.start or SHAPES_START
             span = {"start": start, "end": time.end or start + duration}

@@ -1,4 +1,4 @@
-"""Have another program solve the most stressed intervals again."""
+"""Have another program solve the most stressed intervals again, and check the import of an OpenDSS model."""
 
 from typing import Any, Literal
 
@@ -6,6 +6,8 @@ import numpy as np
 
 from feeders.arrays import Floats
 from feeders.errors import InputError
+from feeders.phases.crosscheck import import_differences_pu
+from feeders.phases.feeder import ThreePhaseFeeder
 from netdnem.running.grid import VIOLATION_PU, Flows, Grid, Loads
 
 Choice = Literal["stressed", "all", "none"]
@@ -47,13 +49,22 @@ class CrossCheck:
             return None
         differences_pu = np.concatenate(self.differences_pu)
         solved = differences_pu[~np.isnan(differences_pu)]
-        return {
+        figures: dict[str, Any] = {
             "program": self.grid.checked_by,
             "intervals": len(solved),
             "not_converged": len(differences_pu) - len(solved),
             "intervals_outside_band": self.outside_band,
             "max_difference_pu": float(solved.max()) if len(solved) else None,
         }
+        feeder = self.grid.feeder
+        imports_pu = import_differences_pu(feeder) if isinstance(feeder, ThreePhaseFeeder) else None
+        if imports_pu is None:
+            return figures
+        figures["not_converged"] += int(np.isnan(imports_pu).sum())
+        if len(compared := imports_pu[~np.isnan(imports_pu)]):
+            worst_pu = float(np.append(solved, compared).max())
+            figures |= {"import_difference_pu": float(compared.max()), "max_difference_pu": worst_pu}
+        return figures
 
     def _compare(self, loads: Loads, vm_pu: Floats) -> None:
         if self.grid and len(vm_pu):
