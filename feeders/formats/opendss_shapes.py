@@ -109,7 +109,9 @@ def _in_place(dss: Any, names: Sequence[str]) -> list[str]:
     ]
 
 
-def _leaders(dss: Any, loads: list[str], shapes: dict[str, Followed], in_kw: set[str]) -> dict[str, tuple[str, complex]]:
+def _leaders(
+    dss: Any, loads: list[str], shapes: dict[str, Followed], in_kw: set[str]
+) -> dict[str, tuple[str, complex]]:
     """Loads that differ only in size follow the first of them. A shape of actual kW knows no size."""
     first: dict[object, tuple[str, float, float]] = {}
     leaders, load = {}, dss.Loads

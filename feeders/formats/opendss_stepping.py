@@ -11,6 +11,7 @@ import numpy as np
 from feeders.arrays import Complexes, Floats
 from feeders.errors import InputError
 from feeders.formats.opendss_engine import as_complex, attempt, engine, solve_finely
+from feeders.formats.opendss_process import record_step
 from feeders.phases.circuit import Device, Schedule, Script
 
 _INVERTER_CONTROLS = ("invcontrol", "expcontrol")
@@ -111,7 +112,9 @@ def _onto_ideal_sources(dss: Any, devices: Sequence[Device]) -> None:
         is_plain_load = device.kind == "load" and dss.Properties.Value("model") not in ("6", "7")
         if kv not in buses:
             buses[kv], ohm = f"netdnem_{len(buses)}", 1e-9 * kv**2
-            dss.Text.Command(f"new vsource.{buses[kv]} bus1={buses[kv]} basekv={kv} r1={ohm} x1={ohm} r0={ohm} x0={ohm}")
+            dss.Text.Command(
+                f"new vsource.{buses[kv]} bus1={buses[kv]} basekv={kv} r1={ohm} x1={ohm} r0={ohm} x0={ohm}"
+            )
         dss.Circuit.SetActiveElement(device.name)
         bus = ".".join([buses[kv], *map(str, nodes)])
         dss.Text.Command(f'edit "{device.name}" bus1={bus} vminpu=0.5 vmaxpu=2{" model=1" if is_plain_load else ""}')
@@ -128,6 +131,7 @@ def _steps(dss: Any, instants_s: Floats, step_s: float) -> Iterator[int]:
     solution = dss.Solution
     for row, instant_s in enumerate(instants_s.tolist()):
         hour, seconds = divmod(round(instant_s - step_s, 6), 3600)
+        record_step(f"the solution at hour {instant_s / 3600:g}")
         solution.Hour(int(hour))
         solution.Seconds(seconds)
         try:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feeders.arrays import Floats
-from feeders.formats.opendss_engine import as_complex, attempt, engine, solve_finely
+from feeders.formats.opendss_engine import as_complex, attempt, engine, isolated, solve_finely
 from feeders.phases.feeder import ThreePhaseFeeder
 from feeders.phases.over_time import Probe, opendss_own_vm_pu
 from feeders.phases.points import Points
@@ -32,6 +32,12 @@ def import_differences_pu(feeder: ThreePhaseFeeder) -> Floats | None:
 
 def opendss_vm_pu(feeder: ThreePhaseFeeder, points: Points, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats) -> Floats:
     """Intervals × points; NaN where OpenDSS does not converge. The arguments are those of `phase_flow`."""
+    return isolated(_replica_vm_pu, feeder, points, p_kw, q_kvar, v_slack_pu)
+
+
+def _replica_vm_pu(
+    feeder: ThreePhaseFeeder, points: Points, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats
+) -> Floats:
     vm_pu = np.full((len(p_kw), len(points.names)), np.nan)
     with replica(feeder, points, p_kw, q_kvar) as copy:
         for t in np.flatnonzero(np.isfinite(p_kw + q_kvar).all(axis=1)).tolist():

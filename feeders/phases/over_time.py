@@ -85,7 +85,10 @@ def drawn_kva(feeder: ThreePhaseFeeder, kva: Complexes, v_slack_pu: Floats) -> t
 def opendss_own_vm_pu(feeder: ThreePhaseFeeder, probe: Probe) -> Floats:
     """The probe's rows × nodes: OpenDSS's solution of the model's own elements and shapes."""
     circuit, wires = feeder._circuit, feeder._wires
-    nodes, base_kv = [f"{bus}.{number}" for bus, number in wires.node], dict(zip(wires.buses, wires.base_kv, strict=True))
+    nodes, base_kv = (
+        [f"{bus}.{number}" for bus, number in wires.node],
+        dict(zip(wires.buses, wires.base_kv, strict=True)),
+    )
     volts = isolated(own_volts, circuit.script, circuit.schedule, probe.instants_s, probe.step_s, probe.rows, nodes)
     return volts / [1e3 * base_kv[bus] for bus, _ in wires.node]
 
@@ -103,7 +106,9 @@ def _nearest(history_s: Floats, wanted_s: Floats, step_s: float) -> Ints:
     return np.rint((wanted_s - history_s[0]) / step_s).astype(np.int64)
 
 
-def _recorded(feeder: ThreePhaseFeeder, schedule: Schedule, wanted_s: Floats, step_s: float, history_s: Floats) -> Course:
+def _recorded(
+    feeder: ThreePhaseFeeder, schedule: Schedule, wanted_s: Floats, step_s: float, history_s: Floats
+) -> Course:
     circuit, devices = feeder._circuit, feeder._devices
     followed = [schedule.leaders.get(device.name, (device.name, 1 + 1j)) for device in devices]
     needed = {name for name, _ in followed}.difference(schedule.in_place)

@@ -45,7 +45,7 @@ def own_span(schedule: Schedule, notes: list[str]) -> tuple[pd.Timedelta, pd.Tim
 def model_series(
     chosen: Membership, times: pd.DatetimeIndex, step: pd.Timedelta, given: dict[str, Any], notes: list[str]
 ) -> NetworkSeries:
-    """Members draw what their loads draw in the unpriced power flow. ``given`` holds arguments of ``Scenario``, which win."""
+    """Members draw what their loads draw in the unpriced power flow. ``Scenario``'s arguments in ``given`` win."""
     whole, feeder = chosen.whole, chosen.feeder
     assert isinstance(whole, ThreePhaseFeeder) and isinstance(feeder, ThreePhaseFeeder)
     if schedule := whole._circuit.schedule:
@@ -132,7 +132,9 @@ class _Split:
         self._note_bands(beyond, notes)
 
         def frame(values: Floats, columns: pd.Index) -> pd.DataFrame:
-            return pd.DataFrame(values if rows == len(times) else values.repeat(len(times), 0), times, columns, copy=False)
+            return pd.DataFrame(
+                values if rows == len(times) else values.repeat(len(times), 0), times, columns, copy=False
+            )
 
         members = {"load": frame(load, self.names), "pv": frame(pv, self.names[self.has_pv])}
         kva = np.hstack([course.kva(devices=self.others), uneven])

@@ -1,4 +1,4 @@
-"""A passive run of an OpenDSS model against the engine's own daily, yearly or duty solution. All values are synthetic."""
+"""Passive runs of synthetic OpenDSS models against the engine's own daily, yearly or duty solution."""
 
 from pathlib import Path
 
@@ -76,7 +76,13 @@ def random_day(random, folder, mode):
         pick("", f"edit vsource.source {mode}=head"),
     ]
     shapes = ["plain", "plain", "both", "actual", "actuals", "uneven", "slow", "single", "double"]
-    places = ["b1.1 phases=1 kv=.23", "b2.3 phases=1 kv=.23", "b2 kv=.4", "b1 kv=.4 conn=delta", "b3.1.3 phases=1 kv=.4"]
+    places = [
+        "b1.1 phases=1 kv=.23",
+        "b2.3 phases=1 kv=.23",
+        "b2 kv=.4",
+        "b1 kv=.4 conn=delta",
+        "b3.1.3 phases=1 kv=.4",
+    ]
     for k in range(8):
         lines.append(
             f"new load.l{k} bus1={pick(*places)} kw={random.uniform(1, 3):.2f} {pick('pf=.9', 'kvar=.7', 'pf=1')} "
@@ -84,9 +90,10 @@ def random_day(random, folder, mode):
             f"status={pick('variable', 'variable', 'fixed', 'exempt')} {pick('', 'growth=fast')}"
         )
     for k in range(3):
+        reactive = pick("", "pf=-.9", "kvar=2", "pf=.9 pfpriority=yes", "kvar=-3 wattpriority=yes")
         lines.append(
             f"new pvsystem.p{k} bus1={pick(*places)} pmpp=5 kva={pick(4, 5, 6)} irradiance={pick(1, 0.8)} {mode}=sun "
-            f"vminpu=.7 {pick('', 'pf=-.9', 'kvar=2', 'pf=.9 pfpriority=yes', 'kvar=-3 wattpriority=yes')} "
+            f"vminpu=.7 {reactive} "
             f"{pick('', '%cutin=0 %cutout=0', '%cutin=40 %cutout=15', '%pmpp=70', 'varfollowinverter=yes')} "
             f"{pick('', f'effcurve=eff p-tcurve=hot t{mode}=heat')}"
         )
@@ -123,7 +130,9 @@ def test_a_random_day_is_the_engine_s(tmp_path, seed):
     [("source-shape.dss", [0.9304, 0.9905, 1.0610]), ("storage-shape.dss", [0.9298, 0.9900, 1.0449])],
 )
 def test_sources_and_storage_follow_their_shapes(name, right_pu):
-    np.testing.assert_allclose(passive(MODELS / name).vm_pu["end.a"], right_pu, atol=5e-5)
+    result = passive(MODELS / name)
+    np.testing.assert_allclose(result.vm_pu["end.a"], right_pu, atol=1e-4)  # the engine's default tolerance
+    assert difference_pu(result, engine_steps(MODELS / name, "daily", 3)) < 1e-6
 
 
 def test_a_shape_s_file_may_stand_in_brackets():
