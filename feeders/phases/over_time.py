@@ -28,7 +28,7 @@ class Course(NamedTuple):
 
     def kva(self, rows: slice | Ints = slice(None), devices: slice | Ints = slice(None)) -> Complexes:
         followed, weight = self.recorded_kva[rows][:, self.column[devices]], self.weight[devices]
-        return followed.real * weight.real + 1j * followed.imag * weight.imag
+        return np.asarray(followed.real * weight.real + 1j * followed.imag * weight.imag, complex)
 
 
 class Probe(NamedTuple):
@@ -54,7 +54,7 @@ def course_over(feeder: ThreePhaseFeeder, starts_s: Floats, interval_s: float) -
     finest_s = min((span.step_s for span in schedule.spans), default=interval_s)
     count = max(min(math.ceil(interval_s / finest_s - 1e-6), MAX_STEPS // len(starts_s)), 1)
     step_s = interval_s / count
-    wanted_s = np.round(starts_s[:, np.newaxis] + step_s * np.arange(1, count + 1), 6).ravel()
+    wanted_s = np.round(starts_s[:, np.newaxis] + step_s * np.arange(1, count + 1), 6).astype(float).ravel()
     history_s = _history_s(schedule, wanted_s, step_s)
     steps = _recorded(feeder, schedule, wanted_s, step_s, history_s)
     means = (part.reshape(len(starts_s), count, *part.shape[1:]).mean(axis=1) for part in (steps[0], steps[3]))

@@ -86,7 +86,8 @@ def random_day(random, folder, mode):
     for k in range(8):
         lines.append(
             f"new load.l{k} bus1={pick(*places)} kw={random.uniform(1, 3):.2f} {pick('pf=.9', 'kvar=.7', 'pf=1')} "
-            f"model={pick(1, 1, 2, 3, 4, 5, 6, 7, 8)} zipv=[.3 .3 .4 .2 .2 .6 .1] {pick(mode, 'daily')}={pick(*shapes)} "
+            f"model={pick(1, 1, 2, 3, 4, 5, 6, 7, 8)} zipv=[.3 .3 .4 .2 .2 .6 .1] "
+            f"{pick(mode, 'daily')}={pick(*shapes)} "
             f"status={pick('variable', 'variable', 'fixed', 'exempt')} {pick('', 'growth=fast')}"
         )
     for k in range(3):
