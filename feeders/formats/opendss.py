@@ -2,44 +2,39 @@
 
 import re
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from feeders.errors import InputError, listing, raise_if_any, suggestion
+from feeders.formats.opendss_bases import with_split_phase_bases
 from feeders.formats.opendss_elements import circuit_of
-from feeders.formats.opendss_engine import as_complex, attempt, engine, solve_finely
+from feeders.formats.opendss_engine import as_complex, attempt, engine, isolated, solve_finely
+from feeders.formats.opendss_process import record_step
 from feeders.formats.opendss_script import Master
-from feeders.phases.circuit import Script, phase_name
+from feeders.formats.opendss_syntax import Vocabulary
+from feeders.phases.circuit import Circuit, Script, phase_name
 from feeders.phases.feeder import ThreePhaseFeeder
 
 MATCH_PU = 1e-4
 LEAST_ITERATIONS = 200
+DEFAULT_HZ = 60.0  # the engine's
 
 _SNAPSHOT, _TIME_MODES = 0, (1, 2, 6)  # daily, yearly and duty
 
 
 def master_of(path: Path) -> Master:
-    with engine() as dss:
-        listed = dss.Executive
-        verbs = [listed.Command(k + 1) for k in range(listed.NumCommands())]
-        return Master(path, verbs, [listed.Option(k + 1) for k in range(listed.NumOptions())])
+    master: Master = isolated(_master_of, path.absolute())
+    return master
 
 
 def from_file(
     path: Path, taps: Mapping[str, float] | None = None, switches: Mapping[str, bool] | None = None
 ) -> ThreePhaseFeeder:
     """``taps`` and ``switches`` are held as given. All others stay where the base solution leaves them."""
-    master = master_of(path)
-    with engine(master.files) as dss:
-        build = _Build(dss, path.name, master.notes)
-        for command in master.commands:
-            build.follow(*command)
-        build.finish(taps or {}, switches or {})
-        circuit = circuit_of(dss, Script(build.commands, master.files), build.notes)
-        nodes = [(bus, phase_name(int(number))) for bus, _, number in map(_split, dss.Circuit.AllNodeNames())]
-        volts = dict(zip(nodes, np.abs(as_complex(dss.Circuit.AllBusVolts())), strict=True))
+    circuit, volts = isolated(_read, path.absolute(), dict(taps or {}), dict(switches or {}))
     feeder = ThreePhaseFeeder(circuit)
     ours_pu = feeder.power_flow()["vm_pu"]
     difference_pu = (ours_pu - [volts[node] * np.sqrt(3e-6) / circuit.vn_kv[node[0]] for node in ours_pu.index]).abs()
@@ -50,6 +45,56 @@ def from_file(
         )
         return feeder._with(notes=(warning, *feeder.notes))
     return feeder
+
+
+@cache
+def _vocabulary() -> Vocabulary:
+    with engine() as dss:
+        listed, properties = dss.Executive, {}
+        attempt(dss, "new circuit.vocabulary")
+        for kind in dss.Basic.Classes():
+            attempt(dss, f"new {kind}.example")  # a control complains that it has no element, but is made
+            dss.Basic.SetActiveClass(kind)
+            dss.ActiveClass.First()
+            properties[kind.lower()] = [name.lower() for name in dss.Element.AllPropertyNames()]
+        verbs = [listed.Command(k + 1).lower() for k in range(listed.NumCommands())]
+        return Vocabulary(verbs, [listed.Option(k + 1).lower() for k in range(listed.NumOptions())], properties)
+
+
+def _master_of(path: Path) -> Master:
+    vocabulary = _vocabulary()
+    record_step(f"the reading of {path.name}")
+    return Master(path, vocabulary)
+
+
+def _read(
+    path: Path, taps: Mapping[str, float], switches: Mapping[str, bool], hz: float | None = None
+) -> tuple[Circuit, dict[tuple[str, str], float]]:
+    """The circuit, and the engine's volts by bus and phase. ``hz`` is the base frequency from the first line on."""
+    master = _master_of(path)
+    with engine(master.files) as dss:
+        build = _Build(dss, path.name, master.notes)
+        for command in master.commands:
+            if hz and re.match(r"new .?circuit\.", command.text, re.I):
+                build.run(f"set defaultbasefrequency={hz}")
+            build.follow(*command)
+        build.end_script()
+        source_hz, solved_hz = build.frequencies_hz()
+        if source_hz == solved_hz:
+            if hz:
+                build.notes.append(f"The model states {hz:g} Hz for only some of its parts. It is taken for all.")
+            build.finish(taps, switches)
+            record_step(f"the elements of {path.name}")
+            circuit = circuit_of(dss, Script(build.commands, master.files), build.notes)
+            nodes = [(bus, phase_name(int(number))) for bus, _, number in map(_split, dss.Circuit.AllNodeNames())]
+            volts = dict(zip(nodes, np.abs(as_complex(dss.Circuit.AllBusVolts())), strict=True))
+            return with_split_phase_bases(dss, circuit), volts
+    if hz:
+        raise InputError(
+            f"{path.name} is solved at {solved_hz:g} Hz, at which its source of {source_hz:g} Hz gives no voltage. "
+            "State one frequency, with `Set DefaultBaseFrequency` before `New Circuit`."
+        )
+    return _read(path, taps, switches, solved_hz if source_hz == DEFAULT_HZ else source_hz)
 
 
 def _split(name: str) -> tuple[str, str, str]:
@@ -64,7 +109,7 @@ class _Build:
         self.commands: list[str] = []
 
     def run(self, command: str, place: str | None = None) -> None:
-        if complaint := attempt(self.dss, command):
+        if complaint := attempt(self.dss, command, place or self.name):
             raise InputError(f"{place or self.name}: OpenDSS says: {complaint:.400}")
         self.commands.append(command)
 
@@ -74,13 +119,21 @@ class _Build:
         elif self.dss.Solution.Mode() == _SNAPSHOT or self._is_one_moment():
             self._solve("solve")
 
-    def finish(self, taps: Mapping[str, float], switches: Mapping[str, bool]) -> None:
+    def end_script(self) -> None:
         dss = self.dss
         if not dss.Basic.NumCircuits():
             raise InputError(f"{self.name} defines no circuit. Name the master file, which has `New Circuit`.")
         if dss.Solution.Mode() != _SNAPSHOT and not self._is_one_moment():
             self.notes.append(f"The model ends in {dss.Solution.ModeID()} mode; its base solution is a snapshot.")
             self.run("set mode=snapshot")
+
+    def frequencies_hz(self) -> tuple[float, float]:
+        """Of the first source in service, and of the solution. Where they differ, the engine finds 0 V everywhere."""
+        solved_hz = self.dss.Solution.Frequency()
+        return self.dss.Vsources.Frequency() if self.dss.Vsources.First() else solved_hz, solved_hz
+
+    def finish(self, taps: Mapping[str, float], switches: Mapping[str, bool]) -> None:
+        dss = self.dss
         self._hold(taps, switches)
         self._set_voltage_bases()
         if dss.Solution.Mode() == _SNAPSHOT or "solve" not in self.commands:
@@ -97,7 +150,9 @@ class _Build:
         solution = self.dss.Solution
         most = (max(count, LEAST_ITERATIONS) for count in (solution.MaxIterations(), solution.MaxControlIterations()))
         self.run("set maxiterations={} maxcontroliter={}".format(*most))
-        if complaint := attempt(self.dss, command):  # such as controls that hunt; the final solution must converge
+        if complaint := attempt(
+            self.dss, command, self.name
+        ):  # such as controls that hunt; the final solution must converge
             self.notes.append(f"In solving {self.name}, OpenDSS says: {complaint:.200}")
         self.commands.append(command)
 

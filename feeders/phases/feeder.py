@@ -15,9 +15,11 @@ from feeders.notebook import feeder_html
 from feeders.phases.chain import forward
 from feeders.phases.circuit import GROUND, Circuit, Device, Element, phase_name
 from feeders.phases.linear import linear_model
-from feeders.phases.points import Point, Points, connected_at, points_of
+from feeders.phases.points import Point, Points, connected_at, nominal_pu, points_of
 from feeders.phases.powerflow import magnitudes, phase_flow, unbalance_percent
-from feeders.phases.wires import wires_of
+from feeders.phases.wires import LIVE_PU, levels_of, wires_of
+
+SAME_RATING = 0.025  # 400 V over √3 passes for 230 V, and 416 V over √3 does not
 
 
 class ThreePhaseFeeder:
@@ -175,6 +177,24 @@ class ThreePhaseFeeder:
         return table
 
     @cached_property
+    def _load_ratings(self) -> pd.DataFrame:
+        """By each port of the model's loads: its ``bus``, and its rating as ``volts`` from phase to neutral."""
+        loads = [device for device in self._circuit.devices if device.kind == "load" and self._is_fed(device)]
+        ports = [Point(load.bus, *port) for load in loads for port in load.ports]
+        volts = np.array([1e3 * load.rated_kv for load in loads for _ in load.ports]) / nominal_pu(self._wires, ports)
+        return pd.DataFrame({"bus": [port.bus for port in ports], "volts": volts})
+
+    @cached_property
+    def _rated_volts(self) -> pd.Series:
+        """By bus, the voltage from phase to neutral at which the model's loads are rated.
+
+        It is the median over all loads on the bus's side of the transformers, and NaN where there are none.
+        """
+        buses, ratings = self._wires.buses, self._load_ratings
+        level = pd.Series(levels_of(buses, self._circuit.elements), pd.Index(buses, name="bus"))
+        return level.map(ratings["volts"].groupby(ratings["bus"].map(level)).quantile(0.5, interpolation="lower"))
+
+    @cached_property
     def _branches(self) -> pd.DataFrame:
         rows = {}
         for element in self._circuit.elements:
@@ -209,9 +229,28 @@ class ThreePhaseFeeder:
             notes.append(f"Buses that no source feeds are left out: {listing(dead)}.")
         if lost := [device.name for device in self._circuit.devices if not self._is_fed(device)]:
             notes.append(f"Loads and generators on conductors that no source feeds are left out: {listing(lost)}.")
-        if floating := [bus for bus, grounded in zip(wires.buses[1:], wires.grounded[1:], strict=True) if not grounded]:
+        ungrounded = (bus for bus, grounded in zip(wires.buses[1:], wires.grounded[1:], strict=True) if not grounded)
+        if floating := [bus for bus in ungrounded if bus not in wires.neutral]:
             notes.append(f"Limits apply between phases at the buses that have no ground: {listing(floating)}.")
-        return notes
+        live = ((bus, number) for (bus, number), node in wires.node.items() if abs(wires.no_load[node]) > LIVE_PU)
+        if beyond := [f"{bus}.{number}" for bus, number in live if number > 3 and wires.grounded[self._place[bus]]]:
+            notes.append(f"Only nodes 1 to 3 count as phases, so no voltage limit applies at {listing(beyond, 4)}.")
+        return [*self._base_warnings(), *notes]
+
+    def _base_warnings(self) -> list[str]:
+        volts = pd.DataFrame({"rated": self._rated_volts, "base": 1e3 * self._wires.base_kv})
+        volts = volts[volts.index.isin(self._load_ratings["bus"])]
+        apart = volts[(volts["base"] / volts["rated"] - 1).abs() > SAME_RATING].round(1)
+        cases = [
+            f"{base:,.0f} V for loads rated {rated:,.0f} V, at {listing(buses.index, 2)}"
+            for (rated, base), buses in apart.groupby(["rated", "base"])
+        ]
+        if not cases:
+            return []
+        return [
+            "The model's voltage base is not its loads' rating, so check any limit in per unit. "
+            f"From phase to neutral, 1 pu is {'; '.join(cases[:3])}{'; and more' if len(cases) > 3 else ''}."
+        ]
 
 
 def _own_ohm(element: Element, bus: str) -> complex:

@@ -17,9 +17,8 @@ from feeders.arrays import Bools, Floats, Ints
 from feeders.errors import InputError
 from feeders.phases.circuit import GROUND, Device, phase_name
 from feeders.phases.load_models import CONSTANT_POWER
-from feeders.phases.wires import LIVE_PU, Wires
+from feeders.phases.wires import Wires
 
-NEUTRAL = 4
 _PAIRS = ((1, 2), (2, 3), (3, 1))
 _TERM = re.compile(r"[abc]{1,3}|[abc]n")
 
@@ -31,7 +30,7 @@ class Point(NamedTuple):
 
     @property
     def phase(self) -> str:
-        return phase_name(self.high) + (phase_name(self.low) if self.low != GROUND else "")
+        return phase_name(self.high) + ("" if self.low == GROUND else "n" if self.low > 3 else phase_name(self.low))
 
 
 class Ports(NamedTuple):
@@ -58,9 +57,11 @@ class Points(NamedTuple):
 
 def service_points(wires: Wires, bus: str, is_grounded: bool) -> list[Point]:
     """Customers connect between a phase and the neutral or ground, and without those between phases."""
-    phases, neutral = wires.live_phases(bus), wires.node.get((bus, NEUTRAL))
-    if neutral is not None and abs(wires.no_load[neutral]) < LIVE_PU:
-        return [Point(bus, phase, NEUTRAL) for phase in phases]
+    phases = wires.live_phases(bus)
+    if (is_grounded or bus in wires.neutral) and (high_leg := wires.high_leg(bus)):
+        phases.remove(high_leg)
+    if bus in wires.neutral:
+        return [Point(bus, phase, wires.neutral[bus]) for phase in phases]
     if is_grounded or len(phases) < 2:
         return [Point(bus, phase) for phase in phases]
     return [Point(bus, *pair) for pair in _PAIRS if set(pair) <= set(phases)]
@@ -80,8 +81,12 @@ def connected_at(wires: Wires, bus: str, is_grounded: bool, phase: str) -> list[
     for term in numbers:
         if len(term) == 2:
             points += [Point(bus, *pair) for pair in _PAIRS if set(pair) == set(term)]
-        elif len(term) == 1 and services[0].low not in (GROUND, NEUTRAL):
+        elif len(term) == 1 and services[0].low in live:
             raise InputError(f"bus {bus} has no neutral or ground. Connect to a pair such as ab, or to abc")
+        elif (high_leg := wires.high_leg(bus)) in term and services[0].low not in live:
+            if len(term) == 1:
+                raise InputError(f"phase {phase_name(high_leg or 0)} of bus {bus} is a high leg. Connect to a pair")
+            points += [Point(bus, *pair) for pair in _PAIRS]
         else:
             points += [point for point in services if point.high in term]
     return points
@@ -102,7 +107,8 @@ def points_of(wires: Wires, devices: Sequence[Device], wanted: Iterable[Point] =
             described.append(point)
             is_service.append(point in services and name != wires.buses[0])
             # Power at a phase that customers cannot reach by itself goes through the services on it.
-            shared.append([point] if point.low != GROUND else [one for one in services if point.high in one[1:]])
+            through = [one for one in services if point.high in one[1:]]
+            shared.append(through if through and point.low == GROUND else [point])
 
     names = pd.Index([f"{point.bus}.{point.phase}" for point in described], dtype=object, name="bus")
     place, above = {point: k for k, point in enumerate(described)}, dict(zip(wires.buses, wires.parent, strict=True))
@@ -114,7 +120,7 @@ def points_of(wires: Wires, devices: Sequence[Device], wanted: Iterable[Point] =
         names,
         bus,
         pd.Index([*names, *wires.buses, *(device.name for device in devices)], dtype=object, name="bus"),
-        _across(wires, described, wires.grounded[bus]),
+        _across(wires, described),
         np.array(is_service),
         np.array(upstream),
         ports,
@@ -135,13 +141,24 @@ def incidence(high: Ints, low: Ints, nodes: int) -> sparse.csr_array:
     return sparse.csr_array((signs[kept], (rows[kept], columns[kept])), (len(high), nodes))
 
 
-def _across(wires: Wires, points: Sequence[Point], is_grounded: Bools) -> sparse.csr_array:
-    """Phases 120° apart have √3 between them, and the halves of a centre-tapped winding 2."""
-    high, low = _ends(wires, points)
-    is_pair = np.array([point.low not in (GROUND, NEUTRAL) for point in points])
-    is_opposite = np.abs(np.angle(wires.no_load[high] * wires.no_load[low].conj(), deg=True)) > 170
-    nominal = np.where(is_pair, np.where(is_opposite & is_grounded, 2.0, np.sqrt(3)), 1.0)
-    return sparse.csr_array(sparse.diags_array(1 / nominal) @ incidence(high, low, len(wires.node)))
+def nominal_pu(wires: Wires, points: Sequence[Point]) -> Floats:
+    """Each point's nominal voltage over its bus's base.
+
+    That is 1 to the neutral or ground, √3 between phases, and 2 across a centre-tapped winding or the delta around it.
+    """
+    is_grounded = dict(zip(wires.buses, wires.grounded, strict=True))
+    nominal = np.ones(len(points))
+    for k, (bus, *numbers) in enumerate(points):
+        if set(numbers) <= {1, 2, 3} and wires.neutral.get(bus) not in numbers:
+            one, other = (wires.no_load[wires.node[bus, number]] for number in numbers)
+            is_split = abs(np.angle(one * other.conjugate(), deg=True)) > 170 or wires.high_leg(bus)
+            nominal[k] = 2.0 if is_split and (is_grounded[bus] or bus in wires.neutral) else np.sqrt(3)
+    return nominal
+
+
+def _across(wires: Wires, points: Sequence[Point]) -> sparse.csr_array:
+    per_nominal = sparse.diags_array(1 / nominal_pu(wires, points))
+    return sparse.csr_array(per_nominal @ incidence(*_ends(wires, points), len(wires.node)))
 
 
 def _ports(wires: Wires, shared: list[list[Point]], devices: Sequence[Device]) -> tuple[Ports, sparse.csr_array]:

@@ -4,6 +4,7 @@ Voltages are kept as deviations from those at no load, which a switch's huge adm
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,10 @@ from feeders.phases.load_models import share_at
 from feeders.phases.points import Points, Ports
 from feeders.phases.wires import Wires
 from feeders.powerflow import MAX_SWEEPS, TOLERANCE_PU
+
+# The share of each sweep's change that is taken, and the most sweeps. In a deep sag a load's current falls so steeply
+# with its voltage that whole steps swing ever wider, so intervals that fail are tried again with shorter ones.
+RELAXATIONS = {1.0: MAX_SWEEPS, 0.4: MAX_SWEEPS, 0.1: 3 * MAX_SWEEPS}
 
 _TURN = np.exp(2j * np.pi / 3)
 
@@ -29,6 +34,7 @@ class PhaseFlow(NamedTuple):
     converged: Bools
     port_kw: Floats  # at rated voltage
     port_kvar: Floats
+    relaxation: Floats  # the one with which the interval converged, or else 1
 
 
 class _Loaded(NamedTuple):
@@ -68,7 +74,18 @@ def phase_flow(wires: Wires, points: Points, p_kw: Floats, q_kvar: Floats, v_sla
     chain, intervals = wires.impedance.chain, len(v_slack_pu)
     lanes = _Lanes(np.empty((chain.size + 4, LANES)), *np.empty((6, len(loaded.row), LANES)), *np.empty((4, LANES)))
     deviation, consumed_kw = np.empty((len(wires.node), intervals), complex), np.empty(intervals)
-    _solve(chain, wires.impedance.leaves, loaded, port_kw, port_kvar, v_slack_pu, lanes, deviation, consumed_kw)
+    solve = partial(_solve, chain, wires.impedance.leaves, loaded, lanes)
+    solve(1.0, RELAXATIONS[1.0], port_kw, port_kvar, v_slack_pu, deviation, consumed_kw)
+    relaxation = np.ones(intervals)
+    for step, sweeps in list(RELAXATIONS.items())[1:]:
+        failed = np.flatnonzero(~np.isfinite(consumed_kw))
+        if not len(failed) or loaded.is_constant.all():
+            break
+        inputs = (np.ascontiguousarray(table[..., failed]) for table in (port_kw, port_kvar, v_slack_pu))
+        outputs = np.empty((len(wires.node), len(failed)), complex), np.empty(len(failed))
+        solve(step, sweeps, *inputs, *outputs)
+        deviation[:, failed], consumed_kw[failed] = outputs
+        relaxation[failed[np.isfinite(outputs[1])]] = step
 
     converged = np.isfinite(consumed_kw)
     deviation[:, ~converged] = np.nan
@@ -77,7 +94,8 @@ def phase_flow(wires: Wires, points: Points, p_kw: Floats, q_kvar: Floats, v_sla
     current = np.outer(conductors @ wires.no_load, v_slack_pu) + conductors @ deviation
     voltage = np.add(deviation, np.outer(wires.no_load, v_slack_pu), out=deviation)
     slack_kva = (voltage[wires.source_nodes] * supplied.conj()).sum(axis=0)
-    return PhaseFlow(voltage, current, slack_kva.real - consumed_kw, slack_kva, converged, port_kw, port_kvar)
+    loss_kw = slack_kva.real - consumed_kw
+    return PhaseFlow(voltage, current, loss_kw, slack_kva, converged, port_kw, port_kvar, relaxation)
 
 
 def magnitudes(phasors: Complexes) -> Floats:
@@ -105,10 +123,12 @@ def _solve(
     chain: Chain,
     leaves: Ints,
     ports: _Loaded,
+    lanes: _Lanes,
+    relaxation: float,
+    most_sweeps: int,
     port_kw: Floats,
     port_kvar: Floats,
     v_slack_pu: Floats,
-    lanes: _Lanes,
     deviation: Complexes,
     consumed_kw: Floats,
 ) -> None:
@@ -117,12 +137,12 @@ def _solve(
         used = min(LANES, len(v_slack_pu) - first)
         _fill(ports, port_kw, port_kvar, v_slack_pu, first, used, lanes)
         moving = 1
-        for _ in range(MAX_SWEEPS):
+        for _ in range(most_sweeps):
             _draw_currents(ports, lanes)
             add_up(chain, lanes.values)
             if not moving:
                 break
-            moving = _move_voltages(ports, lanes)
+            moving = _move_voltages(ports, lanes, relaxation)
         for node in range(len(leaves)):
             for lane in range(used):
                 slot = leaves[node]
@@ -191,7 +211,7 @@ def _draw_currents(ports: _Loaded, lanes: _Lanes) -> None:
 
 
 @inner
-def _move_voltages(ports: _Loaded, lanes: _Lanes) -> int:
+def _move_voltages(ports: _Loaded, lanes: _Lanes, relaxation: float) -> int:
     """Freeze the lanes that settled or failed, and return how many have not."""
     for lane in range(len(lanes.moving)):
         lanes.change[lane] = 0.0
@@ -200,8 +220,8 @@ def _move_voltages(ports: _Loaded, lanes: _Lanes) -> int:
             u_re, u_im = _voltage(ports, lanes, port, lane)
             move_re = lanes.moving[lane] * (u_re - lanes.u_re[port, lane])
             move_im = lanes.moving[lane] * (u_im - lanes.u_im[port, lane])
-            lanes.u_re[port, lane] += move_re
-            lanes.u_im[port, lane] += move_im
+            lanes.u_re[port, lane] += relaxation * move_re
+            lanes.u_im[port, lane] += relaxation * move_im
             moved = move_re * move_re + move_im * move_im
             lanes.change[lane] = lanes.change[lane] if lanes.change[lane] > moved else moved
     moving = 0

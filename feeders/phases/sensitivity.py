@@ -9,9 +9,8 @@ from feeders.arrays import Complexes, Floats
 from feeders.phases.chain import backward
 from feeders.phases.load_models import just_inside, shares
 from feeders.phases.points import Points, incidence
-from feeders.phases.powerflow import PhaseFlow
+from feeders.phases.powerflow import RELAXATIONS, PhaseFlow
 from feeders.phases.wires import Wires
-from feeders.powerflow import MAX_SWEEPS
 
 TOLERANCE = 1e-10  # of the largest gradient
 
@@ -21,6 +20,7 @@ class Adjoint:
 
     def __init__(self, wires: Wires, points: Points, flow: PhaseFlow) -> None:
         self.wires, self.draws, ports = wires, points.draws[:, : len(points.names)], points.ports
+        self.relaxation = flow.relaxation
         self.voltage = np.where(flow.converged, flow.voltage, wires.no_load[:, np.newaxis])
         self.ports = incidence(ports.high, ports.low, len(wires.node))
         rows = np.flatnonzero(flow.port_kw.any(axis=1) | flow.port_kvar.any(axis=1))
@@ -35,13 +35,13 @@ class Adjoint:
     def per_kw(self, gradient: Complexes) -> Floats:
         """``dL/dp``, intervals × points, with the flow kept solved, from the gradient by node and interval."""
         pull, moving = np.zeros_like(self.along), np.ones(gradient.shape[1], bool)
-        for _ in range(MAX_SWEEPS):
+        for _ in range(RELAXATIONS[self.relaxation.min(initial=1.0)]):
             by_node = self._through_network(gradient + self.loaded.T @ pull)
             if not moving.any():
                 break
             drawn = self.loaded @ by_node
             change = (self.along.conj() * drawn + self.mirrored * drawn.conj() - pull) * moving
-            pull += change
+            pull += self.relaxation * change
             moving &= np.abs(change).max(axis=0, initial=0) > TOLERANCE * np.abs(pull).max(axis=0, initial=0)
         return np.ascontiguousarray((self.draws.T @ ((self.ports @ by_node) / (self.ports @ self.voltage)).real).T)
 

@@ -1,6 +1,6 @@
 """A circuit's passive network in per unit of 1 kVA and each bus's nominal line-to-neutral voltage."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from feeders.phases.chain import LANES, Inverse, forward, inverse_of
 from feeders.phases.circuit import GROUND, Circuit, Element, phase_name
 
 LIVE_PU = 0.3  # a neutral, or a phase that nothing feeds, stays below this at no load
+USUAL_NEUTRAL = 4
 UNGROUNDED = 30  # the impedance to ground, over that between phases, from which a bus has no fixed ground
 
 
@@ -34,6 +35,7 @@ class Wires(NamedTuple):
     parent: Ints  # by bus
     base_kv: Floats  # by bus, line to neutral
     grounded: Bools  # by bus
+    neutral: dict[str, int]  # the node's number, by each bus that has one
     node: dict[tuple[str, int], int]  # by bus and number
     no_load: Complexes
     impedance: Inverse  # voltages from injected currents
@@ -47,6 +49,13 @@ class Wires(NamedTuple):
         nodes = ((number, self.node.get((bus, number))) for number in (1, 2, 3))
         return [number for number, node in nodes if node is not None and abs(self.no_load[node]) > LIVE_PU]
 
+    def high_leg(self, bus: str) -> int | None:
+        """The phase of a four-wire delta that lies opposite the centre tap, at √3 times the others' voltage."""
+        if len(self.live_phases(bus)) < 3:
+            return None
+        (low, _), (middle, _), (high, phase) = sorted((abs(self.no_load[self.node[bus, k]]), k) for k in (1, 2, 3))
+        return phase if middle < 1.1 * low and 1.6 < high / middle < 1.9 else None
+
     def unrated(self, names: Sequence[str]) -> "Wires":
         """Without the ratings of some elements, or of single conductors."""
         rated = self.conductors
@@ -56,6 +65,8 @@ class Wires(NamedTuple):
 
 def wires_of(circuit: Circuit) -> Wires:
     """Only what the sources feed."""
+    if not circuit.v_source_pu > 0:
+        raise InputError(f"The source of {circuit.name} is set to {circuit.v_source_pu:g} pu, so it feeds nothing.")
     impedances = [source.impedance for source in circuit.sources]
     node, buses, parent = _fed(impedances, circuit.elements)
     base_kv = np.array([circuit.vn_kv[bus] for bus in buses]) / np.sqrt(3)
@@ -78,6 +89,7 @@ def wires_of(circuit: Circuit) -> Wires:
         parent,
         base_kv,
         np.ones(len(buses), bool),
+        {},
         node,
         no_load,
         impedance,
@@ -87,7 +99,20 @@ def wires_of(circuit: Circuit) -> Wires:
         (network @ no_load)[at_source],
         _conductors(circuit.elements, node, node_kv),
     )
-    return wires._replace(grounded=_grounded(wires, circuit.elements))
+    if not wires.live_phases(buses[0]):
+        raise InputError(
+            f"No phase of source bus {buses[0]} reaches {LIVE_PU} pu of its base, {circuit.vn_kv[buses[0]]:g} kV. "
+            "Check the source's `basekv` and nodes, and the voltage bases."
+        )
+    return wires._replace(grounded=_grounded(wires, circuit.elements), neutral=_neutrals(wires, circuit))
+
+
+def levels_of(buses: Sequence[str], elements: Sequence[Element]) -> Ints:
+    """By bus, a number that all buses share which are joined without a transformer."""
+    place = {bus: k for k, bus in enumerate(buses)}
+    lines = (one.buses for one in elements if not one.is_transformer and not one.name.startswith("autotrans."))
+    ties = [(place[ends[0]], place[ends[-1]]) for ends in lines if ends[0] in place and ends[-1] in place]
+    return csgraph.connected_components(_joined(ties, len(place)), directed=False)[1]
 
 
 def voltages_from(impedance: Inverse, injected: Complexes) -> Complexes:
@@ -164,17 +189,47 @@ def _conductors(elements: Sequence[Element], node: dict[tuple[str, int], int], n
     return Conductors(names, owners, own_nodes.astype(np.int64), current, rating_kva.astype(float))
 
 
+def _neutrals(wires: Wires, circuit: Circuit) -> dict[str, int]:
+    """A neutral has no voltage at no load, and is node 4, or a conductor that serves loads or leaves a star point."""
+    is_dead = np.append(np.abs(wires.no_load) < LIVE_PU, False)  # the last is for ground
+    if not is_dead.any():
+        return {}
+    ties, at_windings = [], set()
+    for element in circuit.elements:
+        nodes = _nodes_of(element, wires.node)
+        if element.is_transformer:
+            at_windings.update(nodes[is_dead[nodes]])
+        elif len(set(element.buses)) == 2:
+            ties += [(one, other) for one, other in nodes.reshape(2, -1).T if is_dead[one] and is_dead[other]]
+    conductor = csgraph.connected_components(_joined(ties, len(wires.node)), directed=False)[1]
+    returns: Counter[int] = Counter()
+    for device in circuit.devices:
+        for port in device.ports:
+            nodes = np.array([wires.node.get((device.bus, number), -1) for number in port])
+            if nodes.min() >= 0 and is_dead[nodes].sum() == 1:
+                returns[nodes[is_dead[nodes]][0]] += 1
+    serving = {conductor[node] for node in returns}
+    from_star = {conductor[node] for node in at_windings} & {conductor[node] for node, _ in ties}
+    ranked = []
+    for (bus, number), node in wires.node.items():
+        serves = conductor[node] in serving
+        if number > 3:
+            is_neutral = is_dead[node] and (number == USUAL_NEUTRAL or serves or conductor[node] in from_star)
+        else:  # a phase that is switched off has no voltage either
+            is_neutral = serves and conductor[node] in from_star
+        if is_neutral:
+            ranked.append((returns[node], serves, number > 3, -number, bus))
+    return {bus: -number for *_, number, bus in sorted(ranked)}
+
+
 def _grounded(wires: Wires, elements: Sequence[Element]) -> Bools:
     """All buses that lines join are alike, so one of each such island is probed."""
-    place = {bus: k for k, bus in enumerate(wires.buses)}
-    lines = (element.buses for element in elements if not element.is_transformer)
-    ties = [(place[ends[0]], place[ends[-1]]) for ends in lines if ends[0] in place and ends[-1] in place]
-    count, island = csgraph.connected_components(_joined(ties, len(place)), directed=False)
+    island = levels_of(wires.buses, elements)
     probes: dict[int, list[int]] = {}
     for bus, its_island in zip(wires.buses, island, strict=True):
         if its_island not in probes and len(phases := wires.live_phases(bus)) > 1:
             probes[its_island] = [wires.node[bus, number] for number in phases[:2]]
-    grounded, islands = np.ones(count, bool), list(probes)
+    grounded, islands = np.ones(island.max() + 1, bool), list(probes)
     for first in range(0, len(islands), LANES):
         some = islands[first : first + LANES]
         (one, other), case = np.array([probes[key] for key in some]).T, np.arange(len(some))
