@@ -81,9 +81,9 @@ def phase_flow(wires: Wires, points: Points, p_kw: Floats, q_kvar: Floats, v_sla
         failed = np.flatnonzero(~np.isfinite(consumed_kw))
         if not len(failed) or loaded.is_constant.all():
             break
-        inputs = (np.ascontiguousarray(table[..., failed]) for table in (port_kw, port_kvar, v_slack_pu))
+        kw, kvar, source_pu = (np.ascontiguousarray(part[..., failed]) for part in (port_kw, port_kvar, v_slack_pu))
         outputs = np.empty((len(wires.node), len(failed)), complex), np.empty(len(failed))
-        solve(step, sweeps, *inputs, *outputs)
+        solve(step, sweeps, kw, kvar, source_pu, *outputs)
         deviation[:, failed], consumed_kw[failed] = outputs
         relaxation[failed[np.isfinite(outputs[1])]] = step
 

@@ -100,7 +100,7 @@ def test_a_deep_sag_converges(read):
     assert service_pu(read("deep-sag"), "end")["a"] == pytest.approx(0.6607, abs=6e-5)
 
 
-@pytest.mark.parametrize("load", ["kw=25 vminpu=0.7", "kw=40 vminpu=0.7", "kw=25 vminpu=0.62", "kw=150 model=2"])
+@pytest.mark.parametrize("load", ["kw=25 vminpu=0.7", "kw=40 vminpu=0.85", "kw=60 vminpu=0.95", "kw=150 model=2"])
 def test_deep_sags_and_their_sensitivities_are_right(load, read):
     change = "kw=25 pf=0.98 vminpu=0.7", f"{load} pf=0.98"
     feeder = read("deep-sag", change)
