@@ -9,6 +9,7 @@ import netdnem
 from feeders.phases.powerflow import phase_flow
 from feeders.phases.sensitivity import Adjoint
 from tests.phases.models import engine_after, engine_vm_pu, our_vm_pu, written
+from tests.phases.shapes import shape_in
 
 MODELS = Path(__file__).parents[1] / "faults" / "models"
 
@@ -80,7 +81,7 @@ def test_a_data_file_is_found_however_it_is_named(given, read, tmp_path):
     written(tmp_path, (MODELS / "shape.csv").read_text(), "shape.csv")
     feeder = read("bracket", ("csvfile=[shape.csv]", given))
     np.testing.assert_allclose(service_pu(feeder, "end") * 400 / 3**0.5, 228.81, atol=0.006)
-    np.testing.assert_allclose(feeder._circuit.shapes["s"].values, np.loadtxt(MODELS / "shape.csv"))
+    np.testing.assert_allclose(shape_in(tmp_path / "master.dss", "s"), np.loadtxt(MODELS / "shape.csv"))
 
 
 @pytest.mark.parametrize("node", [4, 5, 10, 99])

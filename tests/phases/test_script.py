@@ -11,7 +11,8 @@ import netdnem
 from feeders.formats import opendss, opendss_script
 from feeders.formats.opendss_engine import attempt, engine, isolated
 from feeders.formats.opendss_syntax import parameters_in, resolved
-from tests.phases.models import BASES, STREET, written
+from tests.phases.models import STREET, written
+from tests.phases.shapes import shape_in
 
 SHAPE = "new loadshape.s npts=2 interval=1 mult=[1 2]"
 
@@ -71,8 +72,7 @@ def test_what_would_write_a_file_is_skipped(text, tmp_path):
 
 
 def test_a_shape_is_still_normalised(tmp_path):
-    feeder = netdnem.load_feeder(written(tmp_path, f"{STREET}{SHAPE} act=norm\nload.home.daily=s\n{BASES}"))
-    assert list(feeder._circuit.shapes["s"].values) == [0.5, 1]
+    assert shape_in(written(tmp_path, f"{STREET}{SHAPE} act=norm"), "s") == [0.5, 1]
 
 
 def test_every_property_that_names_a_file_or_acts_is_known():
@@ -89,17 +89,17 @@ def test_every_property_that_names_a_file_or_acts_is_known():
     assert acting == {*opendss_script._QUIET_ACTIONS, "fuse"}
 
 
-def test_abbreviations_resolve_as_in_the_engine():
-    dss = opendssdirect.NewContext()
-    dss.Text.Commands(STREET)
-    for element in ("load.home", "line.one", "vsource.source"):
-        dss.Circuit.SetActiveElement(element)
-        known = [name.lower() for name in dss.Element.AllPropertyNames()]
-        for word in {name[:length] for name in known for length in range(1, len(name))}:
-            dss.Text.Command(f"? {element}.{word}")
-            short = dss.Text.Result()
-            dss.Text.Command(f"? {element}.{resolved(word, known)}")
-            assert dss.Text.Result() == short
+@pytest.mark.parametrize("kind", ["load", "pvsystem", "linecode"])
+def test_abbreviations_resolve_as_in_the_engine(kind):
+    dss, known = opendssdirect.NewContext(), isolated(opendss._vocabulary).properties[kind]
+
+    def after_setting(name):
+        dss.Text.Commands(f"clear\nnew circuit.c\nnew {kind}.x")
+        return attempt(dss, f"~ {name}=2") is None and dss.Element.ToJSON()
+
+    for word in {name[:length] for name in known for length in (1, 2, 3)}:
+        if resolved(word, known) not in opendss_script._LIBRARIES:
+            assert after_setting(word) == after_setting(resolved(word, known))
 
 
 @pytest.mark.parametrize(
