@@ -18,7 +18,7 @@ import pandas as pd
 import netdnem
 
 PV_KW = 8.0
-BAND_PU = {"v_min_pu": 0.94, "v_max_pu": 1.10}  # the statutory band in Great Britain
+BAND = {"v_min_volts": 216.2, "v_max_volts": 253.0}  # statutory in Great Britain: 230 V, +10/−6 %
 
 
 def synthetic_street():
@@ -34,7 +34,7 @@ def synthetic_street():
 times = pd.date_range("2025-06-21", periods=96, freq="15min")
 tariff = netdnem.Tariff(buy=pd.Series(0.30, times), sell=0.08)
 feeder = netdnem.load_feeder(sys.argv[1]) if len(sys.argv) > 1 else synthetic_street()
-scenario = netdnem.scenario_from_network(feeder, tariff, interval_minutes=15, **BAND_PU)
+scenario = netdnem.scenario_from_network(feeder, tariff, interval_minutes=15, **BAND)
 
 table = scenario.members.table
 sun = np.maximum(np.sin((times.hour + times.minute / 60 - 5) / 15 * np.pi), 0) ** 2
@@ -42,14 +42,14 @@ pv = pd.DataFrame(dict.fromkeys(table["member"][table["phase"] == "a"], PV_KW * 
 scenario = replace(scenario, members=replace(scenario.members, pv=pv))
 print(f"{feeder.name}: {PV_KW:g} kW of PV on each of the {pv.shape[1]} homes of phase a, of {len(table)} in all.")
 
-rows = {}
+rows, base_volts = {}, 1e3 * feeder.buses.loc[table["bus"].iloc[0], "vn_kv"] / np.sqrt(3)
 for market in (netdnem.Market(mechanism="standalone"), netdnem.Market(mechanism="network", grid_model="ac")):
     result = netdnem.run(replace(scenario, market=market), cross_check="all")
     check, intervals = result.summary["grid"]["cross_check"], result.intervals
     rows[market.mechanism] = {
         "intervals that OpenDSS solved": check["intervals"],
         "of those, outside the band": check["intervals_outside_band"],
-        "highest voltage, pu": f"{intervals['vm_max_pu'].max():.4f}",
+        "highest voltage, V": f"{intervals['vm_max_pu'].max() * base_volts:.1f}",
         "highest unbalance, %": f"{intervals['unbalance_max_percent'].max():.2f}",
         "curtailed, kWh": f"{result.bills['curtailed_kwh'].sum():.1f}",
         "difference from OpenDSS, pu": f"{check['max_difference_pu']:.0e}",

@@ -72,7 +72,10 @@ class Scenario:
     batteries, shared_pv
         Assets that members own alone or in shares.
     v_min_pu, v_max_pu
-        The voltage band at every bus but the slack.
+        The voltage band at every bus but the slack, in per unit of the bus's base. Where the feeder was loaded with
+        ``file_limits``, the file's limits take its place at the buses that have them.
+    v_min_volts, v_max_volts
+        The band in volts, such as 207 and 253. It takes the place of any other at the buses of that voltage level.
     v_slack_pu
         The voltage at the slack bus: a number or a Series over time. By default, the feeder's own.
     background
@@ -97,6 +100,8 @@ class Scenario:
     shared_pv: Sequence[SharedPV] = ()
     v_min_pu: float = 0.95
     v_max_pu: float = 1.05
+    v_min_volts: float | None = None
+    v_max_volts: float | None = None
     v_slack_pu: float | pd.Series | None = None
     background: bool = True
     background_kw: pd.DataFrame | None = None

@@ -11,8 +11,10 @@ from scipy import sparse
 from feeders.arrays import Floats, Ints
 from feeders.errors import InputError, listing, raise_if_any
 from feeders.feeder import Feeder
+from feeders.limits import file_limits_of
 from feeders.phases.feeder import ThreePhaseFeeder
 from feeders.phases.points import Point, Points, points_of
+from netdnem.band import Band, check_volts
 from netdnem.community.assets import Battery, SharedPV
 from netdnem.community.cells import as_name
 from netdnem.community.members import Roster
@@ -57,6 +59,11 @@ class Site(NamedTuple):
         """Where power can be drawn."""
         return _columns(self.feeder, self.phases)
 
+    @property
+    def band(self) -> Band:
+        """The voltage limits, with the name and the base of each place that they apply to."""
+        return Band(*_judged(self.feeder, self.phases), self.v_min_pu, self.v_max_pu)
+
 
 def site_of(
     scenario: "Scenario", roster: Roster, central: Mapping[str, Battery | SharedPV], notes: list[str]
@@ -82,16 +89,19 @@ def site_of(
         faults.append(f"v_min_pu ({scenario.v_min_pu}) must be below v_max_pu ({scenario.v_max_pu}), both near 1.")
     v_slack_pu = feeder.v_slack_pu if scenario.v_slack_pu is None else scenario.v_slack_pu
     raise_if_any(faults + number_faults("v_slack_pu", v_slack_pu))
-    v_slack_pu = _slack_voltages(v_slack_pu, scenario, notes)
+    check_volts(scenario.v_min_volts, scenario.v_max_volts)
     band = _band(feeder, phases, scenario.v_min_pu, scenario.v_max_pu)
-    return Site(feeder, phases, bus_of_connection, v_slack_pu, *band, *background)
+    band = band.with_volts(scenario.v_min_volts, scenario.v_max_volts).checked()
+    v_slack_pu = _slack_voltages(v_slack_pu, scenario, band, notes)
+    return Site(feeder, phases, bus_of_connection, v_slack_pu, band.v_min_pu, band.v_max_pu, *background)
 
 
 def bare_site(feeder: Feeder | ThreePhaseFeeder) -> Site:
     """A feeder at its own loads, without members."""
     phases = None if isinstance(feeder, Feeder) else _on_phases(feeder, [], [], [], [])[0]
     band, background = _band(feeder, phases, 0.95, 1.05), _background(feeder, phases, [None, None], [])
-    return Site(feeder, phases, np.empty(0, np.int64), np.array([feeder.v_slack_pu]), *band, *background)
+    v_slack_pu = np.array([feeder.v_slack_pu])
+    return Site(feeder, phases, np.empty(0, np.int64), v_slack_pu, band.v_min_pu, band.v_max_pu, *background)
 
 
 def _columns(feeder: Feeder | ThreePhaseFeeder, phases: Phases | None) -> pd.Index:
@@ -113,20 +123,35 @@ def _background(
     return kw, kvar
 
 
-def _band(
-    feeder: Feeder | ThreePhaseFeeder, phases: Phases | None, low_pu: float, high_pu: float
-) -> tuple[Floats, Floats]:
+def _judged(feeder: Feeder | ThreePhaseFeeder, phases: Phases | None) -> tuple[pd.Index, Floats]:
+    """The buses or points at which voltage is read, and their bases in kV."""
+    vn_kv = feeder.buses["vn_kv"]
+    if phases is None:
+        return vn_kv.index, vn_kv.to_numpy(float)
+    return phases.points.names, vn_kv.to_numpy(float)[phases.points.bus]
+
+
+def _band(feeder: Feeder | ThreePhaseFeeder, phases: Phases | None, low_pu: float, high_pu: float) -> Band:
+    """These limits at every place that is not exempt, or the file's own where they are in use."""
     limited = ~feeder.buses.index.isin([feeder.slack_bus, *feeder.exempt])
     if phases is not None:
         limited = limited[phases.points.bus] & phases.points.is_service & ~phases.points.names.isin(feeder.exempt)
-    return np.where(limited, low_pu, -np.inf), np.where(limited, high_pu, np.inf)
+    band = Band(*_judged(feeder, phases), np.where(limited, low_pu, -np.inf), np.where(limited, high_pu, np.inf))
+    if (stated := file_limits_of(feeder)) is None or not stated.in_use:
+        return band
+    buses = feeder.buses.index if phases is None else feeder.buses.index[phases.points.bus]
+    low, high = (np.array([pu.get(bus, np.nan) for bus in buses]) for pu in (stated.v_min_pu, stated.v_max_pu))
+    return band.with_limits(low, high)
 
 
-def _slack_voltages(given: float | pd.Series, scenario: "Scenario", notes: list[str]) -> Floats:
+def _slack_voltages(given: float | pd.Series, scenario: "Scenario", band: Band, notes: list[str]) -> Floats:
     v_slack_pu = np.array(given, dtype=float, ndmin=1)
     if not 0.5 <= v_slack_pu.min() <= v_slack_pu.max() <= 1.5:
         raise InputError("v_slack_pu is in per unit, and must lie between 0.5 and 1.5.")
-    if v_slack_pu.min() < scenario.v_min_pu or v_slack_pu.max() > scenario.v_max_pu:
+    low_pu, high_pu = scenario.v_min_pu, scenario.v_max_pu
+    if (alike := np.isfinite(band.v_max_pu) & (band.vn_kv == band.vn_kv[0])).any():
+        low_pu, high_pu = band.v_min_pu[alike].min(), band.v_max_pu[alike].max()
+    if v_slack_pu.min() < low_pu or v_slack_pu.max() > high_pu:
         notes.append("The slack bus's own voltage is outside the band; limits apply to the other buses only.")
     return v_slack_pu
 

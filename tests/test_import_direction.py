@@ -13,7 +13,7 @@ LAYERS = [
     ["netdnem.community", "netdnem.mechanisms"],
     ["netdnem.settlement"],
     ["netdnem.inputs"],
-    ["netdnem.holdings", "netdnem.site", "netdnem.scenario"],
+    ["netdnem.band", "netdnem.holdings", "netdnem.site", "netdnem.scenario"],
     ["netdnem.inputs.from_network", "netdnem.inputs.scenario_series", "netdnem.inputs.scenario_file"],
     ["netdnem.results"],
     ["netdnem.running"],

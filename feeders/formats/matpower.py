@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from feeders.errors import InputError, listing, raise_if_any
-from feeders.formats.matpower_text import COLUMNS, parse
+from feeders.formats.matpower_text import COLUMNS, OPTIONAL_COLUMNS, parse
 from feeders.formats.network import Network, Remark
 from feeders.formats.twoports import Branch, rating_kva
 
@@ -22,7 +22,10 @@ def from_file(path: Path) -> Network:
     try:
         base_mva, matrices = parse(path.read_text(encoding="utf-8-sig", errors="replace"))
         tables = {
-            name: [dict(zip(columns, row, strict=False)) for row in matrices.get(name, np.empty(0)).tolist()]
+            name: [
+                dict(zip(columns + OPTIONAL_COLUMNS.get(name, []), row, strict=False))
+                for row in matrices.get(name, np.empty(0)).tolist()
+            ]
             for name, columns in COLUMNS.items()
         }
         raise_if_any(_faults(tables))
@@ -61,6 +64,7 @@ def _buses(name: str, rows: Rows) -> Network:
         network.vn_kv[bus] = row["BASE_KV"] or _UNSTATED_KV
         network.load_kva[bus] = 1e3 * complex(row["PD"], row["QD"])
         network.shunt_kva[bus] = 1e3 * complex(row["GS"], -row["BS"])
+        network.v_min_pu[bus], network.v_max_pu[bus] = row.get("VMIN", 0.0), row.get("VMAX", 0.0)
         if not row["BASE_KV"]:
             sentence = f"Buses without a baseKV are given {_UNSTATED_KV:g} kV, which changes no per-unit value"
             network.remarks.append(Remark(bus, bus, sentence))

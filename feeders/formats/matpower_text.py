@@ -19,6 +19,7 @@ COLUMNS = {
     "branch": ["F_BUS", "T_BUS", "BR_R", "BR_X", "BR_B", "RATE_A", "RATE_B", "RATE_C", "TAP", "SHIFT", "BR_STATUS"],
     "dcline": ["F_BUS", "T_BUS", "BR_STATUS"],
 }
+OPTIONAL_COLUMNS = {"bus": ["ZONE", "VMAX", "VMIN"]}  # those that follow
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,

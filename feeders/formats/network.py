@@ -12,6 +12,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from feeders.errors import InputError, listing
 from feeders.feeder import Feeder, Origin
 from feeders.formats.twoports import Branch, can_merge, merged
+from feeders.limits import RATE_THEM, FileLimits, stating, unrated_lines
 from feeders.tables import BACKGROUND_COLUMNS
 
 
@@ -36,6 +37,8 @@ class Network:
     generation_kva: dict[str, complex] = field(default_factory=lambda: defaultdict(complex))
     shunt_kva: dict[str, complex] = field(default_factory=lambda: defaultdict(complex))
     places: dict[str, tuple[float, float]] = field(default_factory=dict)
+    v_min_pu: dict[str, float] = field(default_factory=dict)  # where the file states one
+    v_max_pu: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # for every tree
     remarks: list[Remark] = field(default_factory=list)
     refusals: list[Remark] = field(default_factory=list)  # each makes its tree unusable
@@ -98,7 +101,20 @@ class Network:
             raise InputError(*faults, *error.faults) from None
         if faults:
             raise InputError(*faults)
-        return feeder
+        return self._with_limits(feeder, branches)
+
+    def _with_limits(self, feeder: Feeder, branches: list[Branch]) -> Feeder:
+        if unrated := unrated_lines(feeder):
+            feeder = feeder._with(notes=(*feeder.notes, f"Lines have no rating: {listing(unrated, 4)}. {RATE_THEM}"))
+        buses = feeder.buses.index[1:]
+        # Files write "no limit" as 0 and as 2 pu.
+        low, high = (
+            {bus: stated[bus] for bus in buses if 0 < stated.get(bus, 0) < 2}
+            for stated in (self.v_min_pu, self.v_max_pu)
+        )
+        rated = (branch for branch in branches if min(branch.max_from_kva, branch.max_to_kva) < np.inf)
+        loading = {branch.name: branch.max_loading_percent for branch in rated if branch.max_loading_percent != 100}
+        return stating(feeder, FileLimits(low, high, loading))
 
     def _bus_table(self, buses: list[str]) -> pd.DataFrame:
         powers = self.load_kva, self.generation_kva, self.shunt_kva

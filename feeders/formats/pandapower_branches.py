@@ -36,6 +36,7 @@ def line(ends: Branch, row: Row, from_kv: float, to_kv: float, f_hz: float) -> B
         y_to=y_end,
         max_from_kva=rating_kva(kva_per_kv * from_kv),
         max_to_kva=rating_kva(kva_per_kv * to_kv),
+        max_loading_percent=_max_loading_percent(row),
     )
 
 
@@ -62,7 +63,14 @@ def transformer(ends: Branch, row: Row, hv_kv: float, lv_kv: float) -> Branch:
         shift_degree=number(row, "shift_degree") + hv_degree - lv_degree,
         max_from_kva=rating_kva(rated_kva * hv_kv / row["vn_hv_kv"]),
         max_to_kva=rating_kva(rated_kva * lv_kv / row["vn_lv_kv"]),
+        max_loading_percent=_max_loading_percent(row),
     )
+
+
+def _max_loading_percent(row: Row) -> float:
+    """0 and a blank state no limit of their own, which leaves the rating."""
+    percent = number(row, "max_loading_percent")
+    return percent if 0 < percent < math.inf else 100.0
 
 
 def tap_steps(row: Row, changer: str) -> float:

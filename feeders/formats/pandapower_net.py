@@ -94,6 +94,9 @@ class _Reader:
     def _buses(self) -> None:
         for _, index, row in self._rows("bus"):
             self.network.vn_kv[_name(index)] = row["vn_kv"]
+            with suppress(TypeError, ValueError):  # text states no limit
+                self.network.v_min_pu[_name(index)] = number(row, "min_vm_pu")
+                self.network.v_max_pu[_name(index)] = number(row, "max_vm_pu")
             with suppress(KeyError, TypeError, ValueError):  # a bus without a point is drawn without one
                 geo = row["geo"]
                 x, y, *_ = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"]

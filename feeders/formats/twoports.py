@@ -18,6 +18,7 @@ class Branch(NamedTuple):
     shift_degree: float = 0.0  # changes no magnitude in a tree, but decides whether parallel branches can merge
     max_from_kva: float = inf
     max_to_kva: float = inf
+    max_loading_percent: float = 100.0  # of those ratings, that the file allows
 
     @property
     def is_switch(self) -> bool:
@@ -56,7 +57,10 @@ def merged(branches: Sequence[Branch]) -> Branch:
     mutual = [ratio / (branch.z * branch.ratio) for branch in branches]
     series = sum(mutual)
     shares = [abs(part / series) for part in mutual]
+    full_kva = [min(b.max_from_kva, b.max_to_kva) / share for b, share in zip(branches, shares, strict=True)]
+    allowed = min(kva * branch.max_loading_percent for kva, branch in zip(full_kva, branches, strict=True))
     return branches[0]._replace(
+        max_loading_percent=round(allowed / min(full_kva), 9) if allowed < inf else 100.0,
         name=" + ".join(branch.name for branch in branches),
         z=1 / series,
         y_from=sum((1 / branch.z + branch.y_from) * (ratio / branch.ratio) ** 2 for branch in branches) - series,

@@ -29,6 +29,8 @@ def envelopes(
     criterion: options.Standard = "band",
     v_min_pu: options.VMinPu = None,
     v_max_pu: options.VMaxPu = None,
+    v_min_volts: options.VMinVolts = None,
+    v_max_volts: options.VMaxVolts = None,
     loading_percent: options.LoadingPercent = 100.0,
     rise_pu: options.RisePu = None,
     max_kw: Annotated[float | None, typer.Option(help="The most that any member gets.")] = None,
@@ -43,7 +45,15 @@ def envelopes(
         import netdnem
 
         options.check_out(out, "envelopes")
-        judged_by = options.criterion_from(criterion, v_min_pu, v_max_pu, loading_percent, rise_pu)
+        judged_by = options.criterion_from(
+            criterion,
+            loading_percent,
+            v_min_pu=v_min_pu,
+            v_max_pu=v_max_pu,
+            v_min_volts=v_min_volts,
+            v_max_volts=v_max_volts,
+            rise_pu=rise_pu,
+        )
         loaded = netdnem.load_scenario(scenario, options.parse_overrides(settings))
     with working("Sharing the feeder's room") as progress, options.as_flags("max_kw"):
         found = netdnem.envelopes(

@@ -25,6 +25,8 @@ def feeder(
     buses: options.Buses = None,
     taps: options.Taps = None,
     switches: options.Switches = None,
+    file_limits: options.FileLimits = None,
+    default_line_amps: options.DefaultLineAmps = None,
     file_format: options.FileFormat = options.Format.csv,
 ) -> None:
     """Read a feeder and solve it in AC at its own loads."""
@@ -32,7 +34,7 @@ def feeder(
         from netdnem.cli.survey import show_survey, survey
         from netdnem.inputs.feeder_source import load_feeders
 
-        held = options.held(taps, switches)
+        held = options.held(taps, switches) | {"file_limits": file_limits, "default_line_amps": default_line_amps}
         result = survey(
             load_feeders(source, vn_kv=vn_kv, slack_bus=slack_bus, v_slack_pu=v_slack_pu, buses=buses, **held)
         )

@@ -24,6 +24,8 @@ def hosting(
     criterion: options.Standard = "band",
     v_min_pu: options.VMinPu = None,
     v_max_pu: options.VMaxPu = None,
+    v_min_volts: options.VMinVolts = None,
+    v_max_volts: options.VMaxVolts = None,
     loading_percent: options.LoadingPercent = 100.0,
     rise_pu: options.RisePu = None,
     at: Annotated[list[str] | None, option("BUS", "A bus to study. Repeatable. By default, all.")] = None,
@@ -48,12 +50,15 @@ def hosting(
     exempt: options.Exempt = None,
     taps: options.Taps = None,
     switches: options.Switches = None,
+    file_limits: options.FileLimits = None,
+    default_line_amps: options.DefaultLineAmps = None,
     file_format: options.FileFormat = options.Format.csv,
     no_report: options.NoReport = False,
 ) -> None:
     """Find how much more generation and load each bus takes."""
     for_feeders: dict[str, Any] = {"vn_kv": vn_kv, "slack_bus": slack_bus, "v_slack_pu": v_slack_pu, "buses": buses}
     for_feeders |= {"exempt": exempt, **options.held(taps, switches)}
+    for_feeders |= {"file_limits": file_limits, "default_line_amps": default_line_amps}
     faults = options.misplaced(source, for_feeders, {"--set": settings, "--by-mechanism": by_mechanism})
     if not by_mechanism and (mechanisms or (curtailment_percent, violation_hours) != (5.0, 0.0)):
         faults.append("--mechanism, --curtailment-percent and --violation-hours need --by-mechanism.")
@@ -62,7 +67,15 @@ def hosting(
         import netdnem
 
         options.check_out(out, "hosting")
-        limits = options.criterion_from(criterion, v_min_pu, v_max_pu, loading_percent, rise_pu)
+        limits = options.criterion_from(
+            criterion,
+            loading_percent,
+            v_min_pu=v_min_pu,
+            v_max_pu=v_max_pu,
+            v_min_volts=v_min_volts,
+            v_max_volts=v_max_volts,
+            rise_pu=rise_pu,
+        )
         overrides = options.parse_overrides(settings)
         scenario = netdnem.load_scenario(source, overrides) if options.is_scenario(source) else None
         subject = scenario or netdnem.load_feeders(source, **for_feeders)

@@ -39,6 +39,8 @@ def impact(
     criterion: options.Standard = "band",
     v_min_pu: options.VMinPu = None,
     v_max_pu: options.VMaxPu = None,
+    v_min_volts: options.VMinVolts = None,
+    v_max_volts: options.VMaxVolts = None,
     loading_percent: options.LoadingPercent = 100.0,
     rise_pu: options.RisePu = None,
     settings: options.Settings = None,
@@ -49,12 +51,15 @@ def impact(
     exempt: options.Exempt = None,
     taps: options.Taps = None,
     switches: options.Switches = None,
+    file_limits: options.FileLimits = None,
+    default_line_amps: options.DefaultLineAmps = None,
     file_format: options.FileFormat = options.Format.csv,
     no_report: options.NoReport = False,
 ) -> None:
     """Show what a change does to a feeder's voltages, loading and losses."""
     for_feeders: dict[str, Any] = {"vn_kv": vn_kv, "slack_bus": slack_bus, "v_slack_pu": v_slack_pu, "buses": buses}
     for_feeders |= {"exempt": exempt, **options.held(taps, switches)}
+    for_feeders |= {"file_limits": file_limits, "default_line_amps": default_line_amps}
     raise_if_any(options.misplaced(source, for_feeders, {"--set": settings, "--change": changes}))
     if not (add_pv or add_load or changes or after):
         raise InputError("There is no change to study. Give --add-pv, --add-load, --change or --after.")
@@ -72,7 +77,15 @@ def impact(
                 return netdnem.load_scenario(name, overrides)
             return netdnem.load_feeder(name, **for_feeders)
 
-        limits = options.criterion_from(criterion, v_min_pu, v_max_pu, loading_percent, rise_pu)
+        limits = options.criterion_from(
+            criterion,
+            loading_percent,
+            v_min_pu=v_min_pu,
+            v_max_pu=v_max_pu,
+            v_min_volts=v_min_volts,
+            v_max_volts=v_max_volts,
+            rise_pu=rise_pu,
+        )
         common, changed = parse_overrides(settings), parse_overrides(changes, "--change")
         sides = load(source, common), load(after or source, common | changed) if after or changed else None
     with (

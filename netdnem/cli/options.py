@@ -46,22 +46,26 @@ Buses = Annotated[Path | None, option("FILE", "A table of buses, with their load
 Exempt = Annotated[list[str] | None, option("NAME", "A bus or branch to which no limit applies. Repeatable.")]
 Taps = Annotated[list[str] | None, option("NAME=PU", "An OpenDSS transformer's tap, as in reg1=1.0625. Repeatable.")]
 Switches = Annotated[list[str] | None, option("NAME=open|closed", "An OpenDSS line or capacitor. Repeatable.")]
+FileLimits = Annotated[
+    bool | None, typer.Option("--file-limits", help="Use the voltage and loading limits that the file states.")
+]
+DefaultLineAmps = Annotated[float | None, option("A", "The rating of the lines that have none.")]
 
 Standard = Annotated[str, option("NAME", "band, ansi or en50160.")]
 VMinPu = Annotated[float | None, option("PU", "The band's foot. By default the scenario's, else 0.95.")]
 VMaxPu = Annotated[float | None, option("PU", "The band's top. By default the scenario's, else 1.05.")]
+VMinVolts = Annotated[float | None, option("V", "The band's foot in volts, at the buses of that level.")]
+VMaxVolts = Annotated[float | None, option("V", "The band's top in volts, such as 253.")]
 LoadingPercent = Annotated[float, option("PERCENT", "The highest loading of a rated branch; inf ignores ratings.")]
 RisePu = Annotated[float | None, option("PU", "The most that all generation may raise a voltage.")]
 
 
-def criterion_from(
-    standard: str, v_min_pu: float | None, v_max_pu: float | None, loading_percent: float, rise_pu: float | None
-) -> "Criterion":
+def criterion_from(standard: str, loading_percent: float, **limits: float | None) -> "Criterion":
     from netdnem.studies.criteria import Criterion
 
     loading = None if loading_percent == float("inf") else loading_percent
-    with as_flags("v_min_pu", "v_max_pu", "loading_percent", "rise_pu"):
-        return Criterion(standard, v_min_pu=v_min_pu, v_max_pu=v_max_pu, loading_percent=loading, rise_pu=rise_pu)
+    with as_flags("loading_percent", *limits):
+        return Criterion(standard, loading_percent=loading, **limits)
 
 
 def held(taps: list[str] | None, switches: list[str] | None) -> dict[str, Any]:

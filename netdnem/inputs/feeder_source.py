@@ -13,8 +13,9 @@ import pandas as pd
 from feeders import catalogue
 from feeders.errors import InputError, listing, raise_if_any, suggestion
 from feeders.feeder import Feeder
-from feeders.formats import matpower, opendss, opendss_script, pandapower_sources, simbench_codes
+from feeders.formats import matpower, opendss, opendss_limits, opendss_script, pandapower_sources, simbench_codes
 from feeders.formats.network import Network
+from feeders.limits import with_default_rating, with_file_limits
 from feeders.phases.feeder import ThreePhaseFeeder
 from feeders.tables import BRANCH_COLUMNS, BUS_COLUMNS, Findings, positive_number
 from netdnem.community.cells import as_name
@@ -50,6 +51,8 @@ def load_feeder(
     exempt: Iterable[str | int] | None = None,
     taps: Mapping[str, float] | None = None,
     switches: Mapping[str, bool] | None = None,
+    file_limits: bool | None = None,
+    default_line_amps: float | None = None,
 ) -> AnyFeeder:
     """Get a feeder.
 
@@ -70,6 +73,11 @@ def load_feeder(
     taps, switches
         For an OpenDSS model: ratios in per unit by transformer, and whether a line or capacitor is closed. All others
         stay where its base solution leaves them.
+    file_limits
+        Whether the limits that the file states apply, by bus and branch: pandapower's ``min_vm_pu``, ``max_vm_pu`` and
+        ``max_loading_percent``; MATPOWER's ``Vmin`` and ``Vmax``; OpenDSS's ``normvminpu`` and ``normvmaxpu``.
+    default_line_amps
+        The rating of the lines that have none. By default they are not limited.
 
     Returns
     -------
@@ -77,6 +85,7 @@ def load_feeder(
         Its ``notes`` say what was skipped or assumed in reading it.
     """
     settings: dict[str, Any] = {"vn_kv": vn_kv, "slack_bus": slack_bus, "buses": buses, "v_slack_pu": v_slack_pu}
+    settings |= {"file_limits": file_limits, "default_line_amps": default_line_amps}
     feeders = load_feeders(source, **settings, exempt=exempt, taps=taps, switches=switches)
     if len(feeders) > 1:
         choices = listing((f"'{feeder.slack_bus}' ({len(feeder.buses):,} buses)" for feeder in feeders), 40)
@@ -94,6 +103,8 @@ def load_feeders(
     exempt: Iterable[str | int] | None = None,
     taps: Mapping[str, float] | None = None,
     switches: Mapping[str, bool] | None = None,
+    file_limits: bool | None = None,
+    default_line_amps: float | None = None,
 ) -> list[AnyFeeder]:
     """Get every usable tree of a network. The parameters are those of `load_feeder`.
 
@@ -106,7 +117,7 @@ def load_feeders(
     given: dict[str, Any] = {key: value for key, value in settings.items() if value is not None}
     found = _identified(source)
     if isinstance(found, Path):
-        found = opendss.from_file(found, taps, switches)
+        found = opendss_limits.with_stated_limits(opendss.from_file(found, taps, switches))
     elif taps or switches:
         raise InputError("`taps` and `switches` are for an OpenDSS master file. Set them in the source itself.")
     feeders: list[AnyFeeder]
@@ -117,10 +128,18 @@ def load_feeders(
         feeders = [*found.feeders(slack_bus, v_slack_pu)]
     else:
         feeders = [_from_tables(found, **given)]
+    feeders = [_limited(feeder, file_limits, default_line_amps) for feeder in feeders]
     if exempt is None:
         return feeders
     names = [as_name(name) for name in ([exempt] if isinstance(exempt, str | int) else exempt)]
     return _exempting(feeders, names) if names else feeders
+
+
+def _limited(feeder: Any, file_limits: bool | None, default_line_amps: float | None) -> AnyFeeder:
+    if file_limits not in (None, True, False):
+        raise InputError(f"`file_limits` is true or false, not {file_limits!r}.")
+    feeder = with_file_limits(feeder) if file_limits else feeder
+    return feeder if default_line_amps is None else with_default_rating(feeder, default_line_amps)
 
 
 def _exempting(feeders: list[AnyFeeder], names: list[str]) -> list[AnyFeeder]:

@@ -83,6 +83,10 @@ class FeederSection(Section):
     v_slack_pu: Voltage | None = None
     v_min_pu: float = 0.95
     v_max_pu: float = 1.05
+    v_min_volts: float | None = None
+    v_max_volts: float | None = None
+    file_limits: bool = False
+    default_line_amps: float | None = None
     exempt: list[StrictInt | str] = Field(default_factory=list)
     taps: dict[str, float] | None = None
     switches: dict[str, bool] | None = None

@@ -5,6 +5,7 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
+from netdnem.band import limits_at
 from netdnem.report.moments import clock, when
 from netdnem.report.wording import LIMIT_PHRASES, TextTable, counted, duration, limit_phrase, limits_in, text_table
 from netdnem.results.result import Tables
@@ -71,6 +72,8 @@ def broken_sentences(result: Tables) -> str:
         ("Voltage is too high", "vm_max_pu", "vm_max_bus", 1, settings["v_max_pu"], "up to {:.4f} pu at bus {}"),
         ("A branch is overloaded", "loading_max_percent", "loading_max_branch", 1, 100, "up to {:.1f} % on {}"),
     ]
+    if "bands" in settings:  # the highest and the lowest voltage need not be the ones outside
+        sentences, checks = _outside_own_band(result, broken), checks[2:]
     for words, column, place, sign, limit, extreme in checks:
         excess = sign * (broken[column] / limit - 1)
         if column.startswith("vm"):  # the slack may lie outside the band, and is not judged
@@ -91,6 +94,24 @@ def broken_sentences(result: Tables) -> str:
             f"Voltage is outside the band for {_hours(result, len(broken))}, {when(broken.index, intervals.index)}."
         )
     return " ".join(sentences)
+
+
+def _outside_own_band(result: Tables, broken: pd.DataFrame) -> list[str]:
+    outside_pu = broken["outside_band_pu"][broken["outside_band_pu"] > 1e-6]
+    if outside_pu.empty:
+        return []
+    worst, place = outside_pu.index[[outside_pu.argmax()]], ""
+    if "vm_pu" in result.tables:
+        vm_pu = result._at("vm_pu", worst).iloc[0]
+        low, high = limits_at(result.summary["scenario"], vm_pu.index)
+        # Exempt buses may be farther out, so the bus is the one that is out by the recorded amount.
+        bus = ((vm_pu.clip(low, high) - vm_pu).abs() - outside_pu.max()).abs().idxmin()
+        place = f", with {vm_pu[bus]:.4f} pu at bus {bus}"
+    return [
+        f"Voltage is outside the band for {_hours(result, len(outside_pu))}, "
+        f"{when(outside_pu.index, result.intervals.index)}: "
+        f"by up to {outside_pu.max():.4f} pu{place} at {clock(worst[0])}."
+    ]
 
 
 def binding_at(result: Tables, time: pd.Index, kinds: tuple[str, ...]) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from feeders.errors import InputError
+from netdnem.band import limits_at
 from netdnem.results.result import Tables
 
 FEW_INTERVALS = 4
@@ -17,9 +18,11 @@ def voltage_times(result: Tables) -> dict[pd.Timestamp, str]:
     """The intervals of the lowest and the highest AC voltage, the nearer to its limit first, with those words."""
     intervals, settings = result.intervals, result.summary["scenario"]
     excess = {
-        "the lowest voltage": settings["v_min_pu"] - intervals["vm_min_pu"],
-        "the highest voltage": intervals["vm_max_pu"] - settings["v_max_pu"],
+        "the lowest voltage": -(intervals["vm_min_pu"] - limits_at(settings, intervals["vm_min_bus"])[0]),
+        "the highest voltage": intervals["vm_max_pu"] - limits_at(settings, intervals["vm_max_bus"])[1],
     }
+    if intervals["outside_band_pu"].max() > max(0, *(pu.max() for pu in excess.values())) + 1e-6:
+        excess["the largest violation"] = intervals["outside_band_pu"]  # at a bus whose band is narrower
     varying = {words: pu for words, pu in excess.items() if pu.max() - pu.min() > 1e-9}  # else it is the slack's own
     return _peaks(varying or excess)
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from netdnem.band import band_words
 from netdnem.mechanisms import MECHANISMS
 from netdnem.report.moments import clock
 from netdnem.results.result import Tables
@@ -151,7 +152,7 @@ def _ac_flow(grid: dict[str, Any], settings: dict[str, Any]) -> str:
         loading += f" Voltage unbalance reaches {unbalanced['value']:.2f} % at bus {unbalanced['at']}."
     return (
         f"Voltage runs from {low['value']:.4f} pu at bus {low['at']} to {high['value']:.4f} pu at bus {high['at']}; "
-        f"the band is {settings['v_min_pu']:g} to {settings['v_max_pu']:g}.{loading} "
+        f"the band is {band_words(settings)}.{loading} "
         f"Losses are {number(grid['loss_kwh'], 1)} kWh."
     )
 

@@ -61,6 +61,7 @@ def _settings(scenario: Scenario, intervals: pd.DataFrame) -> dict[str, Any]:
             "v_slack_pu": "varies" if np.ptp(setup.site.v_slack_pu) else float(setup.site.v_slack_pu[0]),
             "v_min_pu": float(scenario.v_min_pu),
             "v_max_pu": float(scenario.v_max_pu),
+            **setup.site.band.summary(),
             "background": bool(scenario.background),
         }
     return settings | {"file": dict(scenario.source) if scenario.source else None}
@@ -169,10 +170,20 @@ def _worst(scenario: Scenario, broken: pd.DataFrame) -> str:
     low, high = broken.iloc[broken["vm_min_pu"].argmin()], broken.iloc[broken["vm_max_pu"].argmax()]
     loaded = broken.iloc[broken["loading_max_percent"].fillna(0).argmax()]
     parts = []
-    if low["vm_min_pu"] < scenario.v_min_pu and low["outside_band_pu"] > 0:
-        parts.append(f"down to {low['vm_min_pu']:.4f} pu at bus {low['vm_min_bus']} (limit {scenario.v_min_pu:g})")
-    if high["vm_max_pu"] > scenario.v_max_pu and high["outside_band_pu"] > 0:
-        parts.append(f"up to {high['vm_max_pu']:.4f} pu at bus {high['vm_max_bus']} (limit {scenario.v_max_pu:g})")
+    site = setup_of(scenario).site
+    assert site is not None
+    band, named_pu = site.band, 0.0
+    for row, side, words, limits, sign in (
+        (low, "min", "down", band.v_min_pu, -1),
+        (high, "max", "up", band.v_max_pu, 1),
+    ):
+        vm_pu, bus = row[f"vm_{side}_pu"], row[f"vm_{side}_bus"]
+        limit = limits[band.names.get_loc(bus)]
+        if (beyond_pu := sign * (vm_pu - limit)) > 0:
+            parts.append(f"{words} to {vm_pu:.4f} pu at bus {bus} (limit {round(limit, 4):g})")
+            named_pu = max(named_pu, beyond_pu)
+    if (outside_pu := broken["outside_band_pu"].max()) > named_pu + 1e-6:  # at a bus whose band is narrower
+        parts.append(f"up to {outside_pu:.4f} pu outside a bus's own band")
     if loaded["loading_max_percent"] > 100:
         parts.append(f"{loaded['loading_max_percent']:.1f} % loading on branch {loaded['loading_max_branch']}")
     return "; ".join(parts)

@@ -31,7 +31,7 @@ _BY_INTERVAL = [
     *["community_price", "meter_kw", "welfare", "binding_limits", "ac_violation", "outside_band_pu"],
     *["vm_min_pu", "vm_min_bus", "vm_max_pu", "vm_max_bus", "loading_max_percent", "loading_max_branch"],
 ]
-_COMMON_SETTINGS = ("interval_minutes", "v_min_pu", "v_max_pu", "slack_bus")
+_COMMON_SETTINGS = ("interval_minutes", "v_min_pu", "v_max_pu", "band", "bands", "slack_bus")
 
 
 class Comparison(Tables):

@@ -8,23 +8,12 @@ import numpy as np
 
 from feeders.arrays import Floats
 from feeders.errors import InputError, raise_if_any, suggestion
+from netdnem.band import Band, check_volts
+from netdnem.studies.standards import STANDARDS
 from netdnem.timeline import Timeline
 
 MEAN_MINUTES = 10
-WEEKLY_SHARE = 0.95
 
-
-class _Standard(NamedTuple):
-    title: str
-    band_pu: tuple[float, float] | None  # None: the scenario's own
-    weekly_min_pu: float | None = None
-
-
-_STANDARDS = {
-    "band": _Standard("a plain band", None),
-    "ansi": _Standard("ANSI C84.1 range A", (0.95, 1.05)),
-    "en50160": _Standard("EN 50160", (0.85, 1.10), weekly_min_pu=0.90),
-}
 _RANGES = {
     "v_min_pu": (2.0, " and below 2, in per unit (95 % is 0.95)"),
     "v_max_pu": (2.0, " and below 2, in per unit (110 % is 1.1)"),
@@ -40,10 +29,13 @@ class Criterion:
     Parameters
     ----------
     standard
-        ``band``: a plain band. ``ansi``: ANSI C84.1 range A, 0.95–1.05 pu. ``en50160``: of each week's 10-minute means,
-        95 % within ±10 % and all within +10/−15 %.
+        ``band``: a plain band. ``ansi``: ANSI C84.1 range A. ``en50160``: EN 50160, on each week's 10-minute means.
+        A standard's limits depend on each bus's voltage level, and at low voltage they are in volts.
     v_min_pu, v_max_pu
-        The plain band. By default the scenario's own, or 0.95–1.05 pu for a bare feeder.
+        The plain band, at every bus. By default the scenario's own. A bare feeder has 0.95–1.05 pu, or its file's
+        limits if it was loaded with ``file_limits``.
+    v_min_volts, v_max_volts
+        The plain band in volts, such as 207 and 253, at the buses of that voltage level.
     loading_percent
         The highest loading of a rated branch. None ignores ratings.
     rise_pu
@@ -54,13 +46,15 @@ class Criterion:
     _: KW_ONLY
     v_min_pu: float | None = None
     v_max_pu: float | None = None
+    v_min_volts: float | None = None
+    v_max_volts: float | None = None
     loading_percent: float | None = 100.0
     rise_pu: float | None = None
 
     def __post_init__(self) -> None:
         standard = str(self.standard).lower().replace(" ", "")
-        if standard not in _STANDARDS:
-            raise InputError(f"There is no criterion '{self.standard}'.{suggestion(standard, _STANDARDS)}")
+        if standard not in (known := ["band", *STANDARDS]):
+            raise InputError(f"There is no criterion '{self.standard}'.{suggestion(standard, known)}")
         object.__setattr__(self, "standard", standard)
         faults = [
             f"`{key}` must be a number above 0{words}, not {value!r}."
@@ -69,7 +63,18 @@ class Criterion:
         ]
         if self.standard != "band" and (self.v_min_pu, self.v_max_pu) != (None, None):
             faults.append(f"'{self.standard}' has a band of its own. Use 'band' to set v_min_pu and v_max_pu.")
+        if self.standard != "band" and (self.v_min_volts, self.v_max_volts) != (None, None):
+            faults.append(f"'{self.standard}' has a band of its own. Use 'band' to set v_min_volts and v_max_volts.")
         raise_if_any(faults)
+        check_volts(self.v_min_volts, self.v_max_volts)
+
+
+class Weekly(NamedTuple):
+    """By bus: the limits that a share of each week's `judged_means` must keep, each by itself."""
+
+    v_min_pu: Floats
+    v_max_pu: Floats
+    share: Floats
 
 
 class Bounds(NamedTuple):
@@ -80,38 +85,47 @@ class Bounds(NamedTuple):
     v_max_pu: Floats
     loading_percent: float
     rise_pu: float
-    weekly_min_pu: float | None  # where set, voltages are judged by `judged_means`, and 95 % a week must reach this
+    weekly: Weekly | None  # where set, voltages are judged by `judged_means`
 
 
-def bounds_of(criterion: Criterion | str | None, v_min_pu: Floats, v_max_pu: Floats) -> Bounds:
-    """From a site's own band by bus, which is infinite at the buses that are exempt."""
+def bounds_of(criterion: Criterion | str | None, band: Band) -> Bounds:
+    """The criterion's limits at each place where a site's own ``band`` has any."""
     if not isinstance(criterion, Criterion):
         criterion = Criterion("band" if criterion is None else criterion)
-    standard, limited = _STANDARDS[criterion.standard], np.isfinite(v_max_pu)
-    own = (v_min_pu[limited].max(initial=0.0), v_max_pu[limited].min(initial=2.0))
-    low, high = standard.band_pu or (criterion.v_min_pu or own[0], criterion.v_max_pu or own[1])
-    if low >= high:
-        raise InputError(f"v_min_pu ({low:g}) must be below v_max_pu ({high:g}).")
-    parts = [f"{standard.title}, {low:g}–{high:g} pu"]
-    if standard.weekly_min_pu:
-        parts.append(f"{WEEKLY_SHARE:.0%} of each week at {standard.weekly_min_pu:g} pu or above")
+    weekly = None
+    if standard := STANDARDS.get(criterion.standard):
+        levels, level = np.unique(band.vn_kv, return_inverse=True)
+        low, high, weekly_low, weekly_high, share = np.array([standard.limits(kv) for kv in levels])[level].T
+        band = band.with_limits(low, high)
+        parts = [f"{standard.title}, {band.words('–', in_volts=True)}"]
+        if (share < 1).any():
+            usual = band.with_limits(weekly_low, weekly_high)
+            weekly = Weekly(usual.v_min_pu, usual.v_max_pu, share)
+            parts += _weekly_words(usual._replace(v_max_pu=np.minimum(usual.v_max_pu, band.v_max_pu)), share)
+    else:
+        band = band.with_limits(criterion.v_min_pu, criterion.v_max_pu)
+        band = band.with_volts(criterion.v_min_volts, criterion.v_max_volts).checked()
+        parts = [f"a plain band, {band.words('–')}"]
     if criterion.loading_percent:
         parts.append(f"loading up to {criterion.loading_percent:g} %")
     if criterion.rise_pu:
         parts.append(f"a rise from generation of up to {criterion.rise_pu:g} pu")
-    return Bounds(
-        "; ".join(parts),
-        np.where(limited, low, -np.inf),
-        np.where(limited, high, np.inf),
-        criterion.loading_percent or np.inf,
-        criterion.rise_pu or np.inf,
-        standard.weekly_min_pu,
-    )
+    loading_percent, rise_pu = criterion.loading_percent or np.inf, criterion.rise_pu or np.inf
+    return Bounds("; ".join(parts), band.v_min_pu, band.v_max_pu, loading_percent, rise_pu, weekly)
+
+
+def _weekly_words(band: Band, share: Floats) -> list[str]:
+    parts, shares = [], np.unique(share[np.isfinite(band.v_max_pu)])
+    for one in shares:
+        own = band._replace(v_max_pu=np.where(share == one, band.v_max_pu, np.inf))
+        where = f" at {own.groups()[0][2]}" if len(shares) > 1 and len(own.groups()) == 1 else ""
+        parts.append(f"{100 * one:g} % of each week within {own.words('–', in_volts=True)}{where}")
+    return parts
 
 
 def mean_length(bounds: Bounds, timeline: Timeline) -> int:
     """How many intervals make one judged mean: 1, unless the standard takes 10-minute means of finer data."""
-    return max(round(MEAN_MINUTES / (timeline.hours * 60)), 1) if bounds.weekly_min_pu else 1
+    return max(round(MEAN_MINUTES / (timeline.hours * 60)), 1) if bounds.weekly else 1
 
 
 def judged_means(vm_pu: Floats, length: int) -> Floats:
@@ -131,7 +145,7 @@ def weeks_of(timeline: Timeline) -> list[slice]:
 
 def notes_on(bounds: Bounds, timeline: Timeline) -> list[str]:
     """Where the data cannot show what the standard asks."""
-    if not bounds.weekly_min_pu:
+    if not bounds.weekly:
         return []
     notes, minutes = [], timeline.hours * 60
     if not np.isclose(mean_length(bounds, timeline) * minutes, MEAN_MINUTES):

@@ -16,6 +16,7 @@ from pydantic import BaseModel
 
 from feeders.errors import InputError, raise_if_any
 from feeders.formats import opendss, opendss_script
+from netdnem.inputs.feeder_section import BAND_KEYS
 from netdnem.inputs.options import SeriesFile, TableFile
 from netdnem.inputs.scaling import SCALE_KEYS, scaled
 from netdnem.inputs.scenario_file import batteries_of, read_settings, scenario_of
@@ -23,8 +24,6 @@ from netdnem.inputs.schema import ScenarioFile
 from netdnem.scenario import Scenario
 from netdnem.studies.subset import varied
 from netdnem.version import __version__
-
-_BAND = {"v_min_pu", "v_max_pu"}
 
 
 class _Task(NamedTuple):
@@ -108,7 +107,7 @@ def _reading(task: _Task) -> str:
     settings = task.settings
     applied = {
         "battery": True,
-        "feeder": _BAND,
+        "feeder": set(BAND_KEYS),
         "members": set(SCALE_KEYS),
         "market": set(_market_keys(settings)),
         "tariff": {"fixed_charge", "cap_sell_at_buy", *_flat_rates(settings)},
@@ -129,7 +128,7 @@ def _adjusted(base: Scenario, settings: ScenarioFile) -> Scenario:
         market=varied(base.market, **_market_keys(settings)),
         batteries=batteries,
         source=None,
-        **(settings.feeder.model_dump(include=_BAND) if settings.feeder else {}),
+        **(settings.feeder.model_dump(include=set(BAND_KEYS)) if settings.feeder else {}),
     )
 
 

@@ -13,8 +13,10 @@ import pandas as pd
 
 from feeders.errors import InputError, raise_if_any, suggestion
 from feeders.feeder import Feeder
+from feeders.limits import file_limits_of
 from netdnem.community.assets import Battery
 from netdnem.community.tariff import Tariff
+from netdnem.inputs.feeder_section import BAND_KEYS
 from netdnem.inputs.scaling import SCALE_KEYS, scaled
 from netdnem.market import Market
 from netdnem.scenario import Scenario
@@ -48,7 +50,7 @@ def _keys_of(scenario: Scenario) -> list[str]:
         "market": list(Market.model_fields),
         "tariff": [field.name for field in fields(Tariff)],
         "members": [*SCALE_KEYS, "elasticity", "reference_price", "responsive"],
-        "feeder": [] if scenario.feeder is None else ["v_min_pu", "v_max_pu", "v_slack_pu", "background"],
+        "feeder": [] if scenario.feeder is None else [*BAND_KEYS, "v_slack_pu", "background"],
     }
     sections |= {f"battery.{n}": [field.name for field in fields(Battery)] for n in range(len(scenario.batteries))}
     sections |= {f"shared_pv.{n}": ["bus", "shares", "curtailable"] for n in range(len(scenario.shared_pv))}
@@ -103,7 +105,8 @@ def _content(part: Any) -> Any:
         case np.ndarray():
             return part.tolist()
         case Feeder():
-            return _content([part.branches, part.buses, part.slack_bus, part.v_slack_pu, part.notes])
+            limits = part.exempt, file_limits_of(part)
+            return _content([part.branches, part.buses, part.slack_bus, part.v_slack_pu, part.notes, *limits])
         case Market() | Mapping():
             return [[key, _content(value)] for key, value in dict(part).items()]
         case list() | tuple():

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from netdnem.band import limits_at
 from netdnem.report.moments import when
 from netdnem.report.page import Answer, Section, closing_section, picture
 from netdnem.report.plots.feeder import plot_feeder
@@ -110,7 +111,8 @@ def _side(result: Tables, side: str) -> str:
 
 
 def _worst_first(result: Tables, buses: pd.DataFrame) -> pd.DataFrame:
-    low, high = result.summary["v_min_pu"] - buses["vm_min_pu"], buses["vm_max_pu"] - result.summary["v_max_pu"]
+    v_min_pu, v_max_pu = limits_at(result.summary, buses.index)
+    low, high = -(buses["vm_min_pu"] - v_min_pu), buses["vm_max_pu"] - v_max_pu
     excess = low.where(low > high, high)
     ranked = buses.assign(beyond=excess.clip(lower=0), rise=buses["generation_rise_pu"] * ~buses["passes"], near=excess)
     return ranked.sort_values(["passes", "beyond", "rise", "near"], ascending=[True, False, False, False])

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import pandas as pd
 
+from netdnem.band import band_words
 from netdnem.report import limits, moments, sampled_audit, wording
 from netdnem.report.page import Answer, Picture, Section, closing_section, picture
 from netdnem.report.pages.members import bills_section, who_gains, who_pays
@@ -146,7 +147,7 @@ def _feeder_assumptions(settings: dict) -> str:
     slack_pu = settings["v_slack_pu"]
     return (
         f"{'Unbalanced, with each phase modelled' if settings.get('three_phase') else 'Radial and balanced'}. The band "
-        f"is {settings['v_min_pu']:g} to {settings['v_max_pu']:g} pu. The voltage of the slack bus, "
+        f"is {band_words(settings)}. The voltage of the slack bus, "
         f"{settings['slack_bus']}, {slack_pu if isinstance(slack_pu, str) else f'is {slack_pu:g} pu'}. Its own loads "
         f"and generators {'stay, as non-members' if settings['background'] else 'are left out'}. "
         "Reactive power is given, not dispatched."

@@ -12,6 +12,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from feeders.arrays import Floats
 from feeders.errors import InputError
+from netdnem.band import limits_at
 from netdnem.report import moments
 from netdnem.report.limits import binding_at
 from netdnem.report.plots import style
@@ -115,8 +116,10 @@ def _price(result: Tables, time: Any) -> _Paint:
 
 def _voltage(result: Tables, time: Any) -> _Paint:
     at, settings = moments.chosen_time(result, time, moments.voltage_times(result)), result.summary["scenario"]
-    vm_pu, low, high = result._at("vm_pu", at).iloc[0], settings["v_min_pu"], settings["v_max_pu"]
-    outside = list(vm_pu.index[(vm_pu < low - 1e-6) | (vm_pu > high + 1e-6)])
+    vm_pu = result._at("vm_pu", at).iloc[0]
+    v_min_pu, v_max_pu = limits_at(settings, vm_pu.index)
+    outside = list(vm_pu.index[(vm_pu < v_min_pu - 1e-6) | (vm_pu > v_max_pu + 1e-6)])
+    low, high = v_min_pu.min(), v_max_pu.max()
     unjudged = {settings["slack_bus"], *settings.get("exempt", ())}
     bus_of = (lambda name: name.partition(".")[0]) if settings.get("three_phase") else str
     ringed = [name for name in outside if bus_of(name) not in unjudged and result.intervals.loc[at[0], "ac_violation"]]

@@ -116,8 +116,15 @@ def draw_level(ax: Axes, level: float, name: str) -> None:
 
 
 def draw_band(ax: Axes, limits: dict[str, Any]) -> None:
-    draw_level(ax, limits["v_min_pu"], "limit")
-    draw_level(ax, limits["v_max_pu"], "limit")
+    """Where limits differ by bus, each is named by where it applies. Of many, the outermost and innermost are drawn."""
+    for side in ("v_min_pu", "v_max_pu"):
+        places: dict[float, list[str]] = {}
+        for band in limits.get("bands", [limits]):
+            places.setdefault(round(band[side], 3), []).append(band.get("at", ""))
+        exact = {round(band[side], 3): band[side] for band in limits.get("bands", [limits])}
+        for level in places if len(places) <= 3 else (min(places), max(places)):
+            where = shortened(", ".join(places[level]))
+            draw_level(ax, exact[level], "limit" if len(places) == 1 else f"limit, {where}")
 
 
 def name_places(ax: Axes, names: Sequence[str]) -> None:

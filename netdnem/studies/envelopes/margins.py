@@ -14,13 +14,15 @@ class Margins:
     """The limits side by side: lowest and highest voltage, loading, any rise, and divergence."""
 
     def __init__(self, grid: Grid, criterion: Criterion | str | None) -> None:
-        bounds = bounds_of(criterion, grid.site.v_min_pu, grid.site.v_max_pu)
+        bounds = bounds_of(criterion, grid.site.band)
         self.notes = []
-        if bounds.weekly_min_pu:
-            bounds = bounds._replace(v_min_pu=np.where(np.isfinite(bounds.v_min_pu), bounds.weekly_min_pu, -np.inf))
+        if bounds.weekly:
+            bounds = bounds._replace(
+                v_min_pu=bounds.weekly.v_min_pu, v_max_pu=np.minimum(bounds.v_max_pu, bounds.weekly.v_max_pu)
+            )
+            held = grid.site.band.with_limits(bounds.v_min_pu, bounds.v_max_pu).words("–", in_volts=True)
             self.notes.append(
-                f"Every interval is held to {bounds.weekly_min_pu:g}–{bounds.v_max_pu.min():g} pu, which is stricter "
-                "than the weekly statistics of EN 50160."
+                f"Every interval is held to {held}, which is stricter than the weekly statistics of EN 50160."
             )
         self.bounds, self.limits_rise = bounds, bool(np.isfinite(bounds.rise_pu))
         share = bounds.loading_percent / 100

@@ -135,7 +135,7 @@ def hosting_capacity(
     }
     summary = {
         "feeder": {"name": bases[0].grid.site.feeder.name, "buses": len(tables["buses"]), "trees": len(bases)},
-        "criterion": bases[0].bounds.words,
+        "criterion": ". In another tree, ".join(dict.fromkeys(base.bounds.words for base in bases)),
         "intervals": len(output),
         "power_factor": float(power_factor),
         "profile": "constant" if profile is None else profile if isinstance(profile, str) else "given",
@@ -155,7 +155,7 @@ def _base_cases(source: Any, criterion: Criterion | str | None) -> tuple[list[Ba
     """One for each tree, and what was assumed in reading them."""
     if isinstance(source, Scenario):
         grid, setup = grid_under(source, "Hosting capacity"), setup_of(source)
-        bounds = bounds_of(criterion, grid.site.v_min_pu, grid.site.v_max_pu)
+        bounds = bounds_of(criterion, grid.site.band)
         base = base_case(grid, bounds, setup.timeline, operations(source, grid))
         notes = [*notes_on(bounds, setup.timeline), *setup.notes, *grid.site.feeder.notes]
         if setup.mechanism is MECHANISMS["network"]:
@@ -167,9 +167,9 @@ def _base_cases(source: Any, criterion: Criterion | str | None) -> tuple[list[Ba
     if len({bus for feeder in feeders for bus in feeder.buses.index}) < sum(len(feeder.buses) for feeder in feeders):
         raise InputError("The feeders share bus names. Study them one at a time.")
     for grid in (grid_of(bare_site(feeder)) for feeder in feeders):
-        bounds = bounds_of(criterion, grid.site.v_min_pu, grid.site.v_max_pu)
+        bounds = bounds_of(criterion, grid.site.band)
         bases.append(base_case(grid, bounds, None, [at_own_loads(grid)]))
-    if bases[0].bounds.weekly_min_pu:
+    if bases[0].bounds.weekly:
         notes.insert(0, "EN 50160 judges whole weeks. The feeder's own loads are taken to last all week.")
     return bases, notes
 

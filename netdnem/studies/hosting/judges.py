@@ -4,7 +4,7 @@ import numpy as np
 
 from feeders.arrays import Floats, Ints
 from netdnem.running.grid import VIOLATION_PU, Loads
-from netdnem.studies.criteria import WEEKLY_SHARE, judged_means, mean_length, weeks_of
+from netdnem.studies.criteria import judged_means, mean_length, weeks_of
 from netdnem.studies.hosting.loading import Addition, BaseCase, Candidates, loads_with
 
 CELLS_PER_BATCH = 65_536  # of rows × buses, so that the working arrays stay in the processor's cache
@@ -89,23 +89,27 @@ class Judge:
 
 
 class WeeklyJudge(Judge):
-    """The voltage that each bus must reach in 95 % of a week's means. A window is a week."""
+    """The voltages that each bus must keep in most of a week's means. A window is a week."""
 
     def _windows(self) -> tuple[Ints, Ints]:
         weeks = weeks_of(self.base.timeline) if self.base.timeline else [slice(0, 1)]
         return np.array([week.start for week in weeks]), np.array([week.stop - week.start for week in weeks])
 
     def _limits(self) -> dict[str, tuple[np.ndarray, Floats | float]]:
-        bounds = self.base.bounds
-        least_pu = np.where(np.isfinite(bounds.v_min_pu), bounds.weekly_min_pu or 0.0, -np.inf)
-        return {"v_min_weekly": (self.base.grid.buses.to_numpy(object), -least_pu)}
+        weekly, buses = self.base.bounds.weekly, self.base.grid.buses.to_numpy(object)
+        assert weekly is not None
+        self.share, self.capped = weekly.share, np.isfinite(weekly.v_max_pu)
+        return {"v_min_weekly": (buses, -weekly.v_min_pu), "v_max": (buses[self.capped], weekly.v_max_pu[self.capped])}
 
     def _values(self, loads: Loads, intervals: Ints, lengths: Ints) -> Floats:
         weeks = self.base.grid.ac(loads).vm_pu.reshape(len(lengths), lengths[0], -1)
         means = np.stack([judged_means(week, self.mean_length)[:: self.mean_length] for week in weeks])
-        excused = int((1 - WEEKLY_SHARE) * means.shape[1] + 1e-9)
-        return np.where(np.isnan(means).any(axis=1), np.nan, -np.partition(means, excused, axis=1)[:, excused])
+        excused, buses = ((1 - self.share) * means.shape[1] + 1e-9).astype(int), np.arange(means.shape[2])
+        ranks = excused, means.shape[1] - 1 - excused
+        ranked = np.partition(means, np.unique(ranks), axis=1)
+        low, high = (np.where(np.isnan(means).any(axis=1), np.nan, ranked[:, rank, buses]) for rank in ranks)
+        return np.concatenate([-low, high[:, self.capped]], axis=1)
 
 
 def judges_of(base: BaseCase, *, rise: bool) -> list[Judge]:
-    return [Judge(base, rise=rise), *([WeeklyJudge(base, rise=False)] if base.bounds.weekly_min_pu else [])]
+    return [Judge(base, rise=rise), *([WeeklyJudge(base, rise=False)] if base.bounds.weekly else [])]

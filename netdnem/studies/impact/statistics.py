@@ -8,7 +8,7 @@ import pandas as pd
 
 from feeders.arrays import Bools, Floats, Ints
 from netdnem.running.grid import VIOLATION_PERCENT, VIOLATION_PU
-from netdnem.studies.criteria import WEEKLY_SHARE, Bounds, judged_means, mean_length, weeks_of
+from netdnem.studies.criteria import Bounds, judged_means, mean_length, weeks_of
 from netdnem.studies.impact.states import Case, State
 from netdnem.timeline import Timeline
 
@@ -88,11 +88,12 @@ def _by_bus(state: State, bounds: Bounds, timeline: Timeline, buses: slice) -> t
         "longest_outside_hours": longest_run(outside) * timeline.hours,
     }
     passes = ~outside.any(axis=0)
-    if bounds.weekly_min_pu:
-        within = inside & (means_pu >= bounds.weekly_min_pu - VIOLATION_PU)
-        share: Floats = np.min([within[week].mean(axis=0) for week in weeks_of(timeline)], axis=0)
+    if bounds.weekly:
+        low, high, needed = (part[buses] for part in bounds.weekly)
+        sides = inside & (means_pu >= low - VIOLATION_PU), inside & (means_pu <= high + VIOLATION_PU)
+        share: Floats = np.min([within[week].mean(axis=0) for within in sides for week in weeks_of(timeline)], axis=0)
         table["worst_week_within_percent"] = 100 * share
-        passes &= (share >= WEEKLY_SHARE - 1e-12) | ~limited
+        passes &= (share >= needed - 1e-12) | ~limited
     return pd.DataFrame(table | {"passes": passes}), np.asarray(outside.any(axis=1))
 
 

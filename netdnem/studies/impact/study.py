@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from feeders.errors import InputError
+from netdnem.band import Band
 from netdnem.inputs.feeder_source import FeederSource
 from netdnem.results.result import Tables
 from netdnem.running.run import Progress
 from netdnem.scenario import Scenario
 from netdnem.studies.criteria import Criterion, bounds_of, notes_on
 from netdnem.studies.impact.states import Added, Case, State, case_of, check_comparable, solved
-from netdnem.studies.impact.statistics import Judged, judged
+from netdnem.studies.impact.statistics import judged
 
 _SIDES = ("before", "after")
 
@@ -73,20 +74,15 @@ def voltage_impact(
         raise InputError("There is no change to study. Give a second scenario or feeder, or PV or load to add.")
     cases = case_of(before), case_of(before if after is None else after, add_pv_kw, add_load_kw)
     check_comparable(*cases)
-    bounds = bounds_of(criterion, cases[0].grid.site.v_min_pu, cases[0].grid.site.v_max_pu)
-    band = bounds.v_min_pu.max(), bounds.v_max_pu.min()
+    bands = cases[0].grid.site.band, _carried_over(cases[0].grid.site.band, cases[1].grid.site.band)
+    bounds = [bounds_of(criterion, band) for band in bands]
     count = len(cases[0].timeline.times)
 
     def solve(earlier: int, case: Case) -> State:
         return solved(case, lambda done: progress and progress(earlier * count + done, 2 * count))
 
-    def judge(case: Case, state: State) -> Judged:
-        limited = np.isfinite(case.grid.site.v_max_pu)
-        low, high = np.where(limited, band[0], -np.inf), np.where(limited, band[1], np.inf)
-        return judged(case, state, bounds._replace(v_min_pu=low, v_max_pu=high))
-
     states = [solve(earlier, case) for earlier, case in enumerate(cases)]
-    sides = list(map(judge, cases, states))
+    sides = list(map(judged, cases, states, bounds))
     tables = {
         "impact": pd.DataFrame([side.totals for side in sides], pd.Index(_SIDES, name="case")),
         "before": sides[0].buses,
@@ -96,7 +92,7 @@ def voltage_impact(
         "buses": cases[1].grid.feeder.buses,
         "branches": cases[1].grid.feeder.branches,
     }
-    notes = [*cases[1].notes, *cases[0].notes, *notes_on(bounds, cases[0].timeline)]
+    notes = [*cases[1].notes, *cases[0].notes, *notes_on(bounds[0], cases[0].timeline)]
     if cases[0].is_snapshot:
         notes.append("A bare feeder is one moment at its own loads, counted as one hour.")
     else:
@@ -108,14 +104,28 @@ def voltage_impact(
     ]
     summary = {
         "feeder": cases[1].grid.feeder.name,
-        "criterion": bounds.words,
-        "v_min_pu": float(band[0]),
-        "v_max_pu": float(band[1]),
+        "criterion": bounds[1].words,
+        "v_min_pu": 0.95,  # where every bus is exempt
+        "v_max_pu": 1.05,
+        **bands[1].with_limits(bounds[1].v_min_pu, bounds[1].v_max_pu).summary(),
         "passes_before": sides[0].totals["passes"],
         "passes_after": sides[1].totals["passes"],
         "warnings": list(dict.fromkeys(notes)),
     }
     return VoltageImpact(tables, summary)
+
+
+def _carried_over(before: Band, after: Band) -> Band:
+    """The limits of ``before`` on the feeder after. A new bus takes the commonest at its level, or else of all."""
+    limits = np.full((2, len(after.names)), np.nan)
+    groups = before.groups()
+    if groups:
+        limits[0], limits[1] = groups[0][:2]
+    for low, high, _, rows in reversed(groups):
+        limits[:, np.isin(after.vn_kv, rows["vn_kv"])] = [[low], [high]]
+    for low, high, _, rows in groups:
+        limits[:, after.names.isin(rows.index) & np.isin(after.vn_kv, rows["vn_kv"])] = [[low], [high]]
+    return after.with_limits(limits[0], limits[1])
 
 
 def _change(cases: tuple[Case, Case], states: list[State]) -> pd.DataFrame:
