@@ -137,12 +137,13 @@ def test_en50160_excuses_a_twentieth_of_each_week(freq, count, length):
     row = hosting_capacity(scenario, criterion=Criterion("en50160", loading_percent=None), at=[4]).nodal.loc["4"]
 
     def means(kw):
-        return np.sqrt((flow_with(scenario, "4", kw).vm_pu[:, 4].reshape(2, -1, length) ** 2).mean(axis=2))
+        volts = flow_with(scenario, "4", kw).vm_pu[:, 4] * 400 / np.sqrt(3)
+        return np.sqrt((volts.reshape(2, -1, length) ** 2).mean(axis=2))
 
     assert row["load_criterion"] == "v_min_weekly"
-    shares = [(means(factor * row["load_kw"]) < 0.9).mean(axis=1).max() for factor in (1, 1.0001)]
+    shares = [(means(factor * row["load_kw"]) < 207).mean(axis=1).max() for factor in (1, 1.0001)]
     assert 0 < shares[0] <= 0.05 < shares[1]
-    assert means(-row["generation_kw"]).max() <= 1.1 < means(-1.0001 * row["generation_kw"]).max()
+    assert means(-row["generation_kw"]).max() <= 253 < means(-1.0001 * row["generation_kw"]).max()
 
 
 def test_hours_of_base_violation_match_a_run():
