@@ -1,5 +1,6 @@
 """A stepper as a controller in pandapower's time series."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,6 +15,13 @@ from netdnem.cosim.interval import Interval
 from netdnem.cosim.moment import ONLY_ROW
 from netdnem.cosim.net_elements import Owned, layout_of
 from netdnem.cosim.net_powers import drawn_kw, inputs_in, response_mw
+from netdnem.cosim.other_controllers import (
+    changed_elements,
+    der_profiles,
+    in_order,
+    may_write_profile_late,
+    set_points_mw,
+)
 from netdnem.cosim.stepper import Outcome, Stepper, checked_stepper
 from netdnem.running.block import members_kvar
 
@@ -39,13 +47,17 @@ class PandapowerController(Controller):
     inputs
         A function from the time step to further keywords of `Stepper.price`, such as ``buy`` and ``sell``.
     order, level
-        As for any controller. It must come after those that set the profiles, as it does after a ``ConstControl``.
+        As for any controller. Its level must not be below that of one that writes a profile in ``control_step``,
+        unless that is a ``DERController``.
 
     Attributes
     ----------
     history : list of Interval
         Each interval as settled. It may be cleared at any time.
     """
+
+    # A controller that comes from a net's file has only these.
+    _awaits_prices = _may_price_again = False
 
     def __init__(
         self,
@@ -65,7 +77,7 @@ class PandapowerController(Controller):
         self._stepper, self._inputs = checked_stepper(stepper, "PandapowerController"), inputs
         self._layout = layout_of(net, stepper._setup, loads, sgens)
         self._overwritten: dict[str, tuple[Floats, Floats]] = {}  # by table: the set points before, and ours
-        self._applied = self._solved = False
+        self._applied = self._solved = self._has_warned = False
         self.history: list[Interval] = []
         for index, earlier in net.controller["object"].items():
             if isinstance(earlier, PandapowerController):
@@ -74,24 +86,32 @@ class PandapowerController(Controller):
         super().__init__(net, order=order, level=level, initial_run=False)
 
     def time_step(self, net: pp.pandapowerNet, time: int) -> None:
-        stepper = self._checked_stepper(time)
+        self._check_step(time)
         self._restore(net)  # of a step that was broken off
-        stepper.withdraw()
-        given = inputs_in(net, self._layout, stepper._setup)
-        for key, value in (self._inputs(time) if self._inputs else {}).items():
-            if isinstance(read := given.get(key), pd.Series) and isinstance(value, Mapping | pd.Series):
-                value = read.to_dict() | dict(value.items())
-            given[key] = value
-        pending = stepper._price(given, partial=True)
-        self._outcome = stepper._outcome(None, partial=True)
-        self._write(net, self._outcome, members_kvar(pending.setup, ONLY_ROW)[0])
+        self._controllers = in_order(net)
+        self._awaits_prices, self._may_price_again = True, False
         self._applied = self._solved = False
+        if all(controller is self for controller in self._controllers[-1:]):
+            self.initialize_control(net)
+
+    def initialize_control(self, net: pp.pandapowerNet) -> None:
+        """Price the step, once every controller has had its ``time_step``."""
+        if self._awaits_prices:
+            self._given = self._inputs(self._stepper.number) if self._inputs else {}
+            self._ders = der_profiles(net, self._controllers, self._layout)
+            self._price(net)
+            self._awaits_prices = False
+            self._may_price_again = any(may_write_profile_late(c) for c in self._controllers if c is not self)
 
     def is_converged(self, net: pp.pandapowerNet) -> bool:
-        return getattr(self, "_applied", True)
+        return getattr(self, "_applied", True) and not self._has_late_profile(net)
 
     def control_step(self, net: pp.pandapowerNet) -> None:
-        """The set points are already written. This only calls for a power flow."""
+        """Call for a power flow. The set points are already written, unless a profile came after the prices."""
+        if self._has_late_profile(net):
+            self._may_price_again = False  # once only, or a controller that insists would never converge
+            self._restore(net)
+            self._price(net)
         self._applied = True
 
     def finalize_control(self, net: pp.pandapowerNet) -> None:
@@ -99,6 +119,7 @@ class PandapowerController(Controller):
         self._solved = True
 
     def finalize_step(self, net: pp.pandapowerNet, time: int) -> None:
+        self._warn_of_overwriting(net)
         outcome, set_kw = self._outcome, self._outcome.interval.readings_kw
         readings_kw = pd.Series(drawn_kw(net, self._layout, len(set_kw), solved=self._solved), set_kw.index)
         differs = (readings_kw - set_kw).abs() > SAME_READING * (set_kw.abs().max() + 1)
@@ -109,13 +130,13 @@ class PandapowerController(Controller):
             net[table].loc[self._layout.elements[table].labels, "p_mw"] = before
         labels, _, added = self._layout.elements["load"]
         net.load.loc[labels[added], "q_mvar"] = 0.0
-        self._overwritten = {}
+        self._overwritten, self._may_price_again = {}, False
 
     def to_dict(self) -> dict[str, Any]:
         """A saved net keeps the controller's place only. `Stepper.save` keeps the state."""
         return {"index": self.index, "matching_params": {}}
 
-    def _checked_stepper(self, time: int) -> Stepper:
+    def _check_step(self, time: int) -> None:
         if not hasattr(self, "_stepper"):
             raise InputError("A net's file does not hold the stepper. Make a new PandapowerController on this net.")
         stepper = self._stepper
@@ -124,7 +145,36 @@ class PandapowerController(Controller):
                 f"The time step is {time}, but the stepper is at interval {stepper.number} ({stepper.time}). "
                 "Steps must follow each other; Stepper(scenario, start=...) begins at a later one."
             )
-        return stepper
+
+    def _price(self, net: pp.pandapowerNet) -> None:
+        stepper = self._stepper
+        stepper.withdraw()
+        for der in self._ders:
+            der.write_available(net)
+        given = inputs_in(net, self._layout, stepper._setup)
+        for key, value in self._given.items():
+            if isinstance(read := given.get(key), pd.Series) and isinstance(value, Mapping | pd.Series):
+                value = read.to_dict() | dict(value.items())
+            given[key] = value
+        pending = stepper._price(given, partial=True)
+        self._outcome = stepper._outcome(None, partial=True)
+        self._write(net, self._outcome, members_kvar(pending.setup, ONLY_ROW)[0])
+        for der in self._ders:
+            der.follow_response(net)
+        self._priced_mw = set_points_mw(net)
+
+    def _has_late_profile(self, net: pp.pandapowerNet) -> bool:
+        return self._may_price_again and bool(changed_elements(net, self._priced_mw, self._ders))
+
+    def _warn_of_overwriting(self, net: pp.pandapowerNet) -> None:
+        if not self._has_warned and (changed := changed_elements(net, self._priced_mw, self._ders)):
+            self._has_warned = True
+            warnings.warn(
+                f"In time step {self._stepper.number}, another controller changed p_mw of {listing(changed)} after the "
+                "prices were set. Bills follow the change, but prices do not. If it is a profile, write it in that "
+                "controller's time_step. Later steps are not reported.",
+                stacklevel=2,
+            )
 
     def _write(self, net: pp.pandapowerNet, outcome: Outcome, q_kvar: Floats) -> None:
         response, layout = outcome.block.by_connection, self._layout

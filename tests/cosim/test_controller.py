@@ -1,14 +1,17 @@
 """The controller, in pandapower's own time series."""
 
 import copy
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandapower as pp
 import pandapower.networks
 import pandas as pd
 import pytest
-from pandapower.control import ConstControl
+from pandapower.control import ConstControl, DERController
 from pandapower.control.basic_controller import Controller
+from pandapower.control.controller.DERController import QModelCosphiP
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
 import netdnem
@@ -126,15 +129,120 @@ class Trip(Controller):
         net.sgen["p_mw"] = 0.0
 
 
-def test_members_are_billed_for_what_another_controller_left_them():
+@pytest.mark.parametrize("level", [0, 1])
+def test_members_are_billed_for_what_another_controller_left_them(level):
     scenario = two_homes({"a": [2, 2], "b": [1, 1]}, {"b": [9, 9]}, elasticity=0)
     net = scenario.feeder.to_pandapower()
     controller = PandapowerController(net, Stepper(scenario))
-    Trip(net, level=1)
-    vm_pu = simulate(net, range(2))
+    Trip(net, level=level)
+    with pytest.warns(UserWarning, match="time step 0, another controller changed p_mw of sgen 0") as caught:
+        vm_pu = simulate(net, range(2))
+    assert sum("another controller" in str(warning.message) for warning in caught) == 1
     assert_same(table(controller.history, "payments"), pd.DataFrame({"a": 0.6, "b": 0.3}, hours(2)))
     assert table(controller.history, "planned_net_kw")["b"].tolist() == [-8, -8]
     assert vm_pu.to_numpy() == pytest.approx(table(controller.history, "vm_pu").to_numpy(), abs=VM_ATOL)
+
+
+class LateProfile(Controller):
+    """Reads its profile in time_step, and writes it in control_step."""
+
+    def __init__(self, net, profiles, **place):
+        super().__init__(net, **place)
+        self.profiles = profiles
+
+    def time_step(self, net, time):
+        self.p_mw, self.applied = self.profiles.loc[time], False
+
+    def is_converged(self, net):
+        return self.applied
+
+    def control_step(self, net):
+        net.sgen.loc[self.p_mw.index, "p_mw"], self.applied = self.p_mw, True
+
+
+def der(net, profiles, **keys):
+    DERController(net, profiles.columns, data_source=DFData(profiles), p_profile=list(profiles.columns), **keys)
+
+
+def const(net, profiles, **place):
+    ConstControl(net, "sgen", "p_mw", list(profiles.columns), list(profiles.columns), DFData(profiles), **place)
+
+
+def der_for_each(net, profiles, **place):
+    for sgen in profiles:
+        DERController(net, sgen, data_source=DFData(profiles / 0.05), p_profile=sgen, ts_absolute=False, **place)
+
+
+def const_under_der(net, profiles, **place):
+    const(net, profiles, **place)
+    DERController(net, 0, **place)
+
+
+PV_KW, NEIGHBOUR_KW = [30.0, 4.0, 0.0, 40.0, 35.0], [1.0, 0.0, 2.0, 3.0, 0.5]
+
+
+def sunny_net(pv_kw=PV_KW):
+    """A net in which sgen 0 is a member's and sgen 1 a neighbour's, their profiles, and the run to match."""
+    load, background_kw = {"a": [2] * 5, "b": [1] * 5}, -pd.DataFrame({"1": NEIGHBOUR_KW}, hours(5))
+    result = quick(replace(two_homes(load, {"b": pv_kw}), background_kw=background_kw))
+    assert result.curtailed_kw["b"].max() > 5
+    scenario = two_homes(load, {"b": [0] * 5})
+    net = scenario.feeder.to_pandapower()
+    pp.create_sgens(net, [2, 1], 0.0, sn_mva=0.05)
+    return net, Stepper(scenario), pd.DataFrame({0: PV_KW, 1: NEIGHBOUR_KW}) / 1e3, result
+
+
+@pytest.mark.filterwarnings("error:In time step")
+@pytest.mark.parametrize(
+    ("writer", "place"),
+    [
+        *product([der, const, LateProfile], [{"level": -1}, {"order": -1, "level": 0}, {"order": 1, "level": 0}]),
+        *product([der, der_for_each, const, const_under_der], [{"level": 1}]),
+    ],
+)
+def test_pv_is_priced_and_stays_curtailed_whoever_holds_its_profile(writer, place):
+    net, stepper, profiles, result = sunny_net()
+    controller = PandapowerController(net, stepper, sgens={"b": 0})
+    writer(net, profiles, **place)
+    assert simulate(net, range(5)).to_numpy() == pytest.approx(result.vm_pu.to_numpy(), abs=VM_ATOL)
+    assert_as_run(stepper, controller.history, result)
+
+
+def test_a_der_controller_without_a_profile_does_not_keep_the_last_curtailment():
+    net, stepper, _, _ = sunny_net()
+    net.sgen.loc[0, "p_mw"] = 0.03
+    DERController(net, 0)
+    controller = PandapowerController(net, stepper, sgens={"b": 0})
+    simulate(net, range(3))
+    expected = quick(two_homes({"a": [2] * 3, "b": [1] * 3}, {"b": [30] * 3}))
+    assert_as_run(stepper, controller.history, expected)
+
+
+def test_a_der_controller_keeps_its_rating():
+    net, stepper, profiles, result = sunny_net(np.minimum(PV_KW, 32))
+    der(net, profiles, saturate_sn_mva=0.032)
+    controller = PandapowerController(net, stepper, sgens={"b": 0})
+    simulate(net, range(5))
+    assert_as_run(stepper, controller.history, result)
+
+
+def test_a_der_controller_sets_reactive_power_for_the_curtailed_output():
+    net, stepper, profiles, result = sunny_net()
+    der(net, profiles[[0]], q_model=QModelCosphiP(-0.95))
+    const(net, profiles[[1]])
+    PandapowerController(net, stepper, sgens={"b": 0})
+    simulate(net, [0])
+    p_mw, q_mvar = net.res_sgen.loc[0, ["p_mw", "q_mvar"]]
+    assert 1e3 * p_mw == pytest.approx(PV_KW[0] - result.curtailed_kw["b"].iloc[0])
+    assert q_mvar == pytest.approx(0.05 * QModelCosphiP(-0.95).step(p_pu=np.array([p_mw / 0.05]))[0], abs=5e-6)
+
+
+def test_a_profile_that_comes_too_late_to_be_priced_is_named():
+    net, stepper, profiles, _ = sunny_net()
+    LateProfile(net, profiles, level=1)
+    PandapowerController(net, stepper, sgens={"b": 0})
+    with pytest.warns(UserWarning, match="changed p_mw of sgen 0.* sgen 1"):
+        simulate(net, [0])
 
 
 def test_a_flow_that_diverges_is_billed_as_set_or_can_be_tried_again():
