@@ -48,8 +48,11 @@ def search(program: Program, gap: float, deadline: float, *, must_find: bool = F
     if x is not None:
         highs.setSolution(len(x), np.arange(len(x), dtype=np.int32), x)
     status = _run(highs, first_deadline if x is None else deadline)
-    bound = max(bound, highs.getInfo().mip_dual_bound)
-    if highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible:
+    info = highs.getInfo()
+    has_branched = info.valid and info.mip_node_count >= 0  # otherwise HiGHS's bound is a meaningless 0
+    if has_branched and status in (Status.kOptimal, Status.kTimeLimit):
+        bound = max(bound, info.mip_dual_bound)
+    if info.valid and info.primal_solution_status == highspy.kSolutionStatusFeasible:
         return Found(np.array(highs.getSolution().col_value), bound)
     return _nothing(status, bound) if x is None else Found(x, bound)
 

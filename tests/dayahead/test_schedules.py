@@ -11,7 +11,7 @@ from pytest import approx
 from scipy.optimize import linprog
 
 import netdnem
-from netdnem.dayahead import physics, rows
+from netdnem.dayahead import dispatch, physics, plans, rows, search
 from netdnem.dayahead.synthetic import synthetic_day
 from tests.dayahead.checker import charge_flat_out, check, pick, simulate_house
 
@@ -246,6 +246,32 @@ def test_out_of_time_the_community_keeps_its_members_own_schedules(tmp_path):
     assert result.summary["gap"]["community"] is None and "Time ran out" in " ".join(result.warnings)
     assert steps == sorted(steps) and steps[-1] == (9, 9)
     result.save(tmp_path)
+
+
+@pytest.mark.parametrize("readings_in_time", range(1, 6))
+def test_a_timeout_at_any_stage_claims_no_bound_that_was_not_proved(monkeypatch, readings_in_time):
+    """A 2 kW cycle under 1.5 kW of PV costs −0.3 in all. Spread over the hours, as in the relaxation, it costs −0.4."""
+    times = hourly(4)
+    case = netdnem.DayAheadCase(
+        pd.DataFrame({"member": ["a", "b"]}),
+        pd.DataFrame({"buy": 0.3, "sell": 0.1}, times),
+        pv=pd.DataFrame({"b": 1.5}, times),
+        appliances=pd.DataFrame({"member": ["a"], "name": "wash", "kw": 2, "hours": 1}),
+    )
+
+    def solve(day, scope, gap, deadline, **options):
+        with monkeypatch.context() as patch:
+            if len(scope.members) > 1:
+                clock = iter([deadline - 100] * readings_in_time)
+                patch.setattr(search, "monotonic", lambda: next(clock, deadline))
+            return dispatch.solve(day, scope, gap, deadline, **options)
+
+    monkeypatch.setattr(plans, "solve", solve)
+    result = netdnem.day_ahead(case, baseline=False, rules="mid-market")
+    cost, bound, gap = result.costs.loc["community", ["cost", "lower_bound", "gap"]]
+    has_branched = readings_in_time >= 4  # the relaxation, the dive and the check after it each read the clock once
+    assert (cost, bound, gap) == approx((-0.3, -0.3, 0) if has_branched else (-0.3, -0.4, 1 / 3))
+    assert any("its gap is 33.33%" in warning for warning in result.warnings) != has_branched
 
 
 @pytest.mark.parametrize("file_format", ["csv", "parquet"])
