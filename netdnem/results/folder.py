@@ -2,7 +2,8 @@
 
 Files are written to a hidden staging folder. Renaming that folder commits them, and only then are they moved into
 place. If the process dies before the rename, the earlier results stand. If it dies after, the next reader or writer
-finishes the move.
+finishes the move. If a file cannot be moved, as on Windows while it is open in Excel, every move is undone and the new
+results get a folder of their own.
 """
 
 import json
@@ -11,12 +12,14 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 
 from feeders.errors import InputError, listing
 
 _MANIFEST = ".netdnem-files.json"  # for each file that netdnem wrote: the kind of result, and its size
 _COMMITTED = ".netdnem-committed"
+_EARLIER = ".netdnem-earlier"  # within the committed folder: the files that are being replaced
 _STAGING = ".netdnem-staging-"
 
 PathLike = str | os.PathLike[str]
@@ -58,21 +61,69 @@ def refuse_to_overwrite(staging: Path, kind: str) -> None:
 
 
 def finish_commit(folder: Path) -> None:
-    """Move committed files into place, and remove what is left of the result that they replace."""
+    """Put committed files in the place of the earlier result: all of them, or none."""
     committed = folder / _COMMITTED
     if not committed.is_dir():
         return
     if (committed / _MANIFEST).exists():
-        earlier, now = _manifest(folder), _manifest(committed)
-        for file in sorted(committed.iterdir()):
-            if file.name != _MANIFEST:
-                file.replace(folder / file.name)
-        for name in earlier.keys() - now.keys():
-            stale = folder / name
-            if stale.parent == folder and stale.is_file() and stale.stat().st_size == earlier[name]["bytes"]:
-                stale.unlink()
-        (committed / _MANIFEST).replace(folder / _MANIFEST)
-    committed.rmdir()
+        waiting = sorted(file.name for file in committed.iterdir() if file.name not in (_MANIFEST, _EARLIER))
+        try:
+            _swap(folder, waiting)
+        except FileNotFoundError:
+            raise  # another process is finishing the same commit, and must not be undone
+        except OSError as error:
+            raise InputError(_back_out(folder, waiting, error)) from None
+    shutil.rmtree(committed)
+
+
+def _swap(folder: Path, waiting: list[str]) -> None:
+    """Earlier files are all moved aside first, which finds one that is held open while nothing is lost yet."""
+    committed = folder / _COMMITTED
+    aside, earlier = committed / _EARLIER, _manifest(folder)
+    aside.mkdir(exist_ok=True)
+    for name in sorted(earlier.keys() - _manifest(committed).keys()):
+        stale = folder / name
+        if stale.parent == folder and stale.is_file() and stale.stat().st_size == earlier[name]["bytes"]:
+            stale.replace(aside / stale.name)
+    for name in waiting:
+        if (folder / name).is_file() and (committed / name).exists():
+            (folder / name).replace(aside / name)
+    for name in (*waiting, _MANIFEST):
+        (committed / name).replace(folder / name)
+
+
+def _back_out(folder: Path, waiting: list[str], error: OSError) -> str:
+    """Undo a failed swap and keep the new results. Returns what to tell the user."""
+    committed = folder / _COMMITTED
+    what = f"'{Path(error.filename).name}'" if error.filename else "a file"
+    cause = f"Cannot replace {what} in '{folder}' ({error.strerror or error}). If it is open, as in Excel, close it."
+    if _manifest(committed).keys() <= set(waiting):  # otherwise an earlier process has gone too far to turn back
+        with suppress(OSError):
+            for name in waiting:
+                if not (committed / name).exists():
+                    (folder / name).replace(committed / name)
+            if (aside := committed / _EARLIER).is_dir():
+                for file in list(aside.iterdir()):
+                    file.replace(folder / file.name)
+                aside.rmdir()
+            return f"{cause} The earlier results are unchanged, and the new ones are in '{_keep_apart(folder)}'."
+    return f"{cause} The new results are kept, and move into place when netdnem next reads or writes this folder."
+
+
+def _keep_apart(folder: Path) -> Path:
+    """The new home of the committed files: beside the folder or, if that cannot be, within it."""
+    committed, whole = folder / _COMMITTED, folder.resolve()
+    with suppress(OSError):
+        shutil.copymode(folder, committed)  # a staging folder is private
+    try:
+        return committed.rename(_unused(whole.parent, f"{whole.name}-new"))
+    except OSError:
+        return committed.rename(_unused(whole, "new"))
+
+
+def _unused(parent: Path, name: str) -> Path:
+    paths = (parent / (name if number == 1 else f"{name}-{number}") for number in count(1))
+    return next(path for path in paths if not os.path.lexists(path))
 
 
 def _commit(folder: Path, staging: Path, kind: str) -> None:

@@ -1,4 +1,6 @@
+import errno
 import json
+import os
 from pathlib import Path
 
 import pandas as pd
@@ -84,6 +86,63 @@ def test_a_save_that_stops_after_its_commit_is_finished_by_the_next_reader(resul
         other.save(tmp_path, report=False)
     assert netdnem.load_result(tmp_path).net_kw.equals(other.net_kw)
     assert "vm_pu.csv" not in visible(tmp_path)
+
+
+def hold_open(patch, path):
+    """As Windows treats a file that is open in Excel: it cannot be replaced, renamed or deleted."""
+
+    def refusing(call):
+        def refuse(*paths, **options):
+            if path in map(Path, paths):
+                raise PermissionError(errno.EACCES, "The file is in use", str(paths[0]))
+            return call(*paths, **options)
+
+        return refuse
+
+    for name in ("replace", "rename", "unlink", "remove"):
+        patch.setattr(os, name, refusing(getattr(os, name)))
+
+
+def test_a_file_that_is_open_leaves_the_old_result_whole_and_the_new_one_beside_it(result, other, tmp_path):
+    result.save(out := tmp_path / "out", report=False)
+    other.save(tmp_path / "expected", report=False)
+    before, files = visible(out), sorted(out.iterdir())
+    assert before.keys() - visible(tmp_path / "expected").keys()  # some are to be deleted, not replaced
+    for number, file in enumerate(files, 1):
+        with pytest.MonkeyPatch.context() as patch:
+            hold_open(patch, file)
+            with pytest.raises(netdnem.InputError, match=f"{file.name}.*Excel.*unchanged") as caught:
+                other.save(out, report=False)
+            assert netdnem.load_result(out).summary == result.summary
+        assert visible(out) == before and sorted(out.iterdir()) == files
+        kept = tmp_path / ("out-new" if number == 1 else f"out-new-{number}")
+        assert f"'{kept}'" in str(caught.value) and visible(kept) == visible(tmp_path / "expected")
+    assert netdnem.load_result(kept).net_kw.equals(other.net_kw)
+    for folder in (out, kept):
+        other.save(folder, report=False)
+        assert visible(folder) == visible(tmp_path / "expected")
+
+
+def test_new_results_stay_within_the_folder_if_they_cannot_go_beside_it(result, other, tmp_path, monkeypatch):
+    result.save(out := tmp_path / "out", report=False)
+    hold_open(monkeypatch, out / "prices.csv")
+    hold_open(monkeypatch, tmp_path / "out-new")
+    with pytest.raises(netdnem.InputError, match="unchanged"):
+        other.save(out, report=False)
+    assert netdnem.load_result(out).net_kw.equals(result.net_kw)
+    assert netdnem.load_result(out / "new").net_kw.equals(other.net_kw)
+
+
+def test_a_half_finished_commit_is_not_read_until_the_open_file_is_closed(result, other, tmp_path):
+    result.save(out := tmp_path / "out", report=False)
+    other.save(committed := out / ".netdnem-committed", report=False)
+    new = visible(committed)
+    (committed / "bills.csv").replace(out / "bills.csv")
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(netdnem.InputError, match="new results are kept"):
+        hold_open(patch, out / "net_kw.csv")
+        netdnem.load_result(out)
+    netdnem.load_result(out)
+    assert visible(out) == new
 
 
 def test_tables_of_two_results_are_never_mixed(result, other, tmp_path):
