@@ -43,7 +43,10 @@ def is_workbook(path: Path) -> bool:
 
 
 def from_file(path: Path) -> Network:
-    """Read what ``pandapower.to_json`` or ``pandapower.to_excel`` wrote."""
+    """Read what ``pandapower.to_json`` or ``pandapower.to_excel`` wrote.
+
+    pandapower imports the modules that the file names, so the file must be trusted: see docs/files.md.
+    """
     import pandapower as pp
 
     read = pp.from_json if path.suffix.lower() == ".json" else pp.from_excel
