@@ -1,6 +1,8 @@
 """An OpenDSS model's own devices over a run's intervals, as members' series and the feeder's background."""
 
 import math
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,7 @@ from netdnem.inputs.network_members import Membership, NetworkSeries
 
 SHAPES_START = pd.Timestamp("2001-01-01")  # a Monday, in a year of 8,760 hours
 CELLS_PER_BLOCK = 2**18
+MAX_THREADS = 8
 
 _ROUNDING_KVA = 1e-7
 
@@ -115,9 +118,9 @@ class _Split:
         load, q_kvar = np.empty((2, rows, len(self.names)))
         pv, uneven = np.empty((rows, self.has_pv.sum())), np.empty((rows, len(self.points)), complex)
         band = np.array([device.band_pu for device in devices])[self.device[~self.is_load]]
-        beyond = np.zeros(len(band))
-        size = max(CELLS_PER_BLOCK // len(self.whole._wires.node) // 32, 1) * 32
-        for block in (slice(first, first + size) for first in range(0, rows, size)):
+
+        def fill(block: slice) -> Floats:
+            """Returns what `_note_bands` takes."""
             rated = course.kva(block)
             drawn, v_pu = drawn_kva(self.whole, rated, v_slack_pu[block])
             load[block] = (drawn.real * self.is_load) @ self.onto_members
@@ -128,8 +131,14 @@ class _Split:
             uneven[block] = (by_port - by_port @ self.mean_of_device) @ self.onto_points
             v_plants = v_pu[:, ~self.is_load]
             excess = np.abs((v_plants / np.clip(v_plants, *band.T)) ** 2 - 1) * (drawn[:, ~self.is_load] != 0)
-            beyond = np.maximum(beyond, excess.max(axis=0))
-        self._note_bands(beyond, notes)
+            return np.asarray(excess.max(axis=0))
+
+        size = max(CELLS_PER_BLOCK // len(self.whole._wires.node) // 32, 1) * 32
+        first, *blocks = (slice(start, start + size) for start in range(0, rows, size))
+        beyond = [fill(first)]  # alone, so that kernels are compiled where Ctrl-C reaches them
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, MAX_THREADS)) as pool:
+            beyond += pool.map(fill, blocks)
+        self._note_bands(np.max(beyond, axis=0), notes)
 
         def frame(values: Floats, columns: pd.Index) -> pd.DataFrame:
             return pd.DataFrame(

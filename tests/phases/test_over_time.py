@@ -9,6 +9,7 @@ import pytest
 
 import netdnem
 from feeders.phases import over_time
+from netdnem.inputs import load_shapes
 from tests.phases.models import BASES, STREET, engine_vm_pu, written
 
 MODELS = Path(__file__).parents[1] / "faults" / "models"
@@ -194,6 +195,13 @@ def test_a_later_start_finds_storage_as_the_day_has_left_it(tmp_path):
 def test_a_snapshot_s_members_draw_what_the_engine_s_loads_draw(tmp_path):
     master = written(tmp_path, STREET + "batchedit load..* model=2 kw=20\n" + BASES)
     assert difference_pu(passive(master), engine_steps(master, "snapshot", 1)) < 1e-6
+
+
+def test_a_run_of_several_blocks_is_the_engine_s(tmp_path, monkeypatch):
+    monkeypatch.setattr(load_shapes, "CELLS_PER_BLOCK", 1)
+    master = written(tmp_path, STREET + SUN + "batchedit load..* model=2 daily=sun\n" + BASES)
+    result = passive(master, **{"time.end": "2001-01-05 00:00"})
+    assert difference_pu(result, engine_steps(master, "daily", 96)) < 1e-6
 
 
 def test_what_is_not_followed_is_named(tmp_path):
