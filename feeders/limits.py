@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -56,13 +56,17 @@ def stating(feeder: OneFeeder, limits: FileLimits) -> OneFeeder:
     """The feeder with these limits on record, and with a note on them in place of any earlier one."""
     if not (limits.v_min_pu or limits.v_max_pu or limits.loading_percent):
         return feeder
-    outdated = earlier.note() if (earlier := file_limits_of(feeder)) else None
+    return cast(OneFeeder, _recorded(feeder, limits))
+
+
+def _recorded(feeder: Feeder | ThreePhaseFeeder, limits: FileLimits) -> Feeder | ThreePhaseFeeder:
+    outdated: str | None = earlier.note() if (earlier := file_limits_of(feeder)) else None
     changed = feeder._with(notes=(*(note for note in feeder.notes if note != outdated), limits.note()))
     vars(changed)["_file_limits"] = limits
     return changed
 
 
-def with_file_limits(feeder: OneFeeder) -> OneFeeder:
+def with_file_limits(feeder: Feeder | ThreePhaseFeeder) -> Feeder | ThreePhaseFeeder:
     """The feeder with its file's band in use, and each rating cut to the loading that the file allows."""
     limits = file_limits_of(feeder)
     if limits is None:
@@ -75,7 +79,7 @@ def with_file_limits(feeder: OneFeeder) -> OneFeeder:
         share = pd.Series(limits.loading_percent).reindex(branches.index, fill_value=100.0) / 100
         branches[["max_kva", "max_to_kva"]] = branches[["max_kva", "max_to_kva"]].mul(share, axis=0)
         feeder = _with_branches(feeder, branches)
-    return stating(feeder, limits._replace(in_use=True))
+    return _recorded(feeder, limits._replace(in_use=True))
 
 
 def unrated_lines(feeder: Feeder | ThreePhaseFeeder) -> list[str]:
@@ -88,7 +92,7 @@ def unrated_lines(feeder: Feeder | ThreePhaseFeeder) -> list[str]:
     return list(branches.index[is_line & ~np.isfinite(branches[["max_kva", "max_to_kva"]]).any(axis=1)])
 
 
-def with_default_rating(feeder: OneFeeder, amps: float) -> OneFeeder:
+def with_default_rating(feeder: Feeder | ThreePhaseFeeder, amps: float) -> Feeder | ThreePhaseFeeder:
     """The feeder with each of its `unrated_lines` rated at ``amps`` a conductor."""
     if isinstance(amps, bool) or not isinstance(amps, int | float | np.number) or not 0 < amps < np.inf:
         raise InputError(f"`default_line_amps` must be a number of amperes above 0, not {amps!r}.")
@@ -111,5 +115,5 @@ def with_default_rating(feeder: OneFeeder, amps: float) -> OneFeeder:
     return rated
 
 
-def _with_branches(feeder: OneFeeder, branches: pd.DataFrame) -> OneFeeder:
+def _with_branches(feeder: Feeder, branches: pd.DataFrame) -> Feeder:
     return feeder._with(branches=branches, tree=per_unit_tree(branches, feeder.buses))

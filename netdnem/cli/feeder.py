@@ -34,7 +34,8 @@ def feeder(
         from netdnem.cli.survey import show_survey, survey
         from netdnem.inputs.feeder_source import load_feeders
 
-        held = options.held(taps, switches) | {"file_limits": file_limits, "default_line_amps": default_line_amps}
+        held = options.held(taps, switches)
+        held.update(file_limits=file_limits, default_line_amps=default_line_amps)
         result = survey(
             load_feeders(source, vn_kv=vn_kv, slack_bus=slack_bus, v_slack_pu=v_slack_pu, buses=buses, **held)
         )

@@ -135,7 +135,7 @@ def load_feeders(
     return _exempting(feeders, names) if names else feeders
 
 
-def _limited(feeder: Any, file_limits: bool | None, default_line_amps: float | None) -> AnyFeeder:
+def _limited(feeder: AnyFeeder, file_limits: bool | None, default_line_amps: float | None) -> AnyFeeder:
     if file_limits not in (None, True, False):
         raise InputError(f"`file_limits` is true or false, not {file_limits!r}.")
     feeder = with_file_limits(feeder) if file_limits else feeder

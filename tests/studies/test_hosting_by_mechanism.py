@@ -90,7 +90,7 @@ def test_one_roof_by_hand():
         ({"mechanisms": "network", "curtailment_percent": 0}, 52.5),
         ({"mechanisms": "passive", "violation_hours": 2}, 52.5 / 0.7),
         ({"mechanisms": "passive", "criterion": Criterion(rise_pu=0.02)}, 20.4),
-        ({"mechanisms": "network", "criterion": "en50160", "curtailment_percent": 0}, 110),
+        ({"mechanisms": "network", "criterion": "en50160", "curtailment_percent": 0}, 104.65),  # at 253 V
     ],
 )
 def test_budgets_and_criteria(options, pv_kw):
