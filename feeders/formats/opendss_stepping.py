@@ -48,19 +48,24 @@ def rated_kva(
     return kva, volts
 
 
-def in_place_kva(script: Script, schedule: Schedule, instants_s: Floats, step_s: float) -> Complexes:
-    """Instants × `Schedule.in_place`: what each consumes in the whole circuit. The instants must leave no gap."""
+def in_place_kva(script: Script, schedule: Schedule, instants_s: Floats, step_s: float) -> tuple[Complexes, int]:
+    """Instants × `Schedule.in_place`: what each consumes in the whole circuit; and how many steps did not converge.
+
+    The instants must leave no gap. Like the engine, we go on from the last iteration of such a step.
+    """
+    unsolved = 0
     with engine(script.files) as dss:
         _build_whole(dss, script, schedule, step_s)
         kva, meters = np.empty((len(instants_s), len(schedule.in_place)), complex), _Meters(dss, schedule.in_place)
         for row in _steps(dss, instants_s, step_s):
-            if not dss.Solution.Converged():
+            kva[row] = meters.kva()
+            unsolved += not dss.Solution.Converged()
+            if not np.isfinite(kva[row]).all():
                 raise InputError(
                     f"OpenDSS's own {schedule.mode} solution does not converge at hour {instants_s[row] / 3600:g}, "
                     f"so the power of {schedule.in_place[0]} is not known from there on."
                 )
-            kva[row] = meters.kva()
-    return kva
+    return kva, unsolved
 
 
 def own_volts(

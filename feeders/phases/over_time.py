@@ -25,6 +25,7 @@ class Course(NamedTuple):
     column: Ints  # for each of the feeder's devices, the recorded one that it follows
     weight: Complexes  # and the factors on that one's active and reactive power
     source_share: Floats  # of the base solution's voltage
+    unsolved_steps: int = 0  # in which the engine did not converge
 
     def kva(self, rows: slice | Ints = slice(None), devices: slice | Ints = slice(None)) -> Complexes:
         followed, weight = self.recorded_kva[rows][:, self.column[devices]], self.weight[devices]
@@ -58,7 +59,7 @@ def course_over(feeder: ThreePhaseFeeder, starts_s: Floats, interval_s: float) -
     history_s = _history_s(schedule, wanted_s, step_s)
     steps = _recorded(feeder, schedule, wanted_s, step_s, history_s)
     means = (part.reshape(len(starts_s), count, *part.shape[1:]).mean(axis=1) for part in (steps[0], steps[3]))
-    course = Course(next(means), steps.column, steps.weight, next(means))
+    course = Course(next(means), steps.column, steps.weight, next(means), steps.unsolved_steps)
 
     rows = _telling_rows(steps, CHECKED_STEPS if schedule.in_place else len(wanted_s))
     at_rows = steps._replace(recorded_kva=steps.recorded_kva[rows], source_share=steps.source_share[rows])
@@ -115,9 +116,9 @@ def _recorded(
     asked = [device for device in circuit.devices if device.name in needed]
     instants_s, row = np.unique(wanted_s, return_inverse=True)
     kva, volts = isolated(rated_kva, circuit.script, schedule, asked, instants_s, step_s)
-    kva = kva[row]
+    kva, unsolved = kva[row], 0
     if schedule.in_place:
-        in_place = isolated(in_place_kva, circuit.script, schedule, history_s, step_s)
+        in_place, unsolved = isolated(in_place_kva, circuit.script, schedule, history_s, step_s)
         kva = np.hstack([kva, in_place[_nearest(history_s, wanted_s, step_s)]])
     column = {name: k for k, name in enumerate([*(device.name for device in asked), *schedule.in_place])}
     source = circuit.sources[0]
@@ -128,6 +129,7 @@ def _recorded(
         np.array([column[name] for name, _ in followed]),
         np.array([weight for _, weight in followed]),
         np.round(volts[row] / abs(base_volts[0]), 9),
+        unsolved,
     )
 
 

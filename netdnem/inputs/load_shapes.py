@@ -56,6 +56,11 @@ def model_series(
         starts_s = (clock - pd.Timestamp(clock[0].year, 1, 1)).total_seconds().to_numpy()
         course, probe = course_over(whole, starts_s, step.total_seconds())
         notes += schedule.notes
+        if course.unsolved_steps:
+            notes.append(
+                f"OpenDSS's own solution does not converge in {course.unsolved_steps:,} of its steps, where these have "
+                f"the power of its last iteration: {listing(schedule.in_place, 4)}."
+            )
     else:
         course, probe = base_course(whole)
     keys, split = {}, _Split(chosen, whole)

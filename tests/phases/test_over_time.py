@@ -30,15 +30,17 @@ def engine_steps(master, mode, count, step_s=3600):
     rows = []
     for _ in range(count):
         dss.Solution.Solve()
-        assert dss.Solution.Converged()
-        rows.append(engine_vm_pu(dss))
+        rows.append(engine_vm_pu(dss) * (1 if dss.Solution.Converged() else np.nan))
     return pd.DataFrame(rows)
 
 
 def difference_pu(result, theirs):
     shared = theirs.columns.intersection(result.vm_pu.columns)
     assert len(shared) == len(theirs.columns)
-    return np.abs(result.vm_pu[shared].to_numpy() - theirs[shared].to_numpy()).max()
+    solved = theirs.notna().all(axis=1).to_numpy()  # the engine can hunt where a load's model jumps
+    assert solved.mean() > 0.9
+    assert solved.all() or warned(result, "OpenDSS's own solution does not converge")
+    return np.abs(result.vm_pu[shared].to_numpy() - theirs[shared].to_numpy())[solved].max()
 
 
 def warned(result, words):
