@@ -155,6 +155,14 @@ class Feeder:
         return self._origin
 
     @property
+    def _is_regulated(self) -> bool:
+        """Whether its source states a tap controller in service."""
+        controllers = self._origin.net.get("controller") if self._origin else None
+        if controllers is None or controllers.empty:
+            return False
+        return any("Tap" in type(one).__name__ for one in controllers["object"][controllers["in_service"]])
+
+    @property
     def tree(self) -> Tree:
         """Per-unit arrays for kernels. They are shared, not copied: do not write to them."""
         return self._tree

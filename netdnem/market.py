@@ -20,6 +20,7 @@ class Market(BaseModel):
         How prices are set. By default ``network`` with a feeder, and ``dnem`` without.
     grid_model
         The power-flow equations that ``network`` prices respect. Under ``ac`` the meter also reads members' losses.
+        By default ``ac`` on an unbalanced or regulated feeder, and ``linear`` on any other.
     settlement
         How the meter's bill is shared. By default, the mechanism's own rule.
     compensation
@@ -43,7 +44,7 @@ class Market(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, arbitrary_types_allowed=True)
 
     mechanism: str | None = None
-    grid_model: Literal["linear", "ac"] = "linear"
+    grid_model: Literal["linear", "ac"] | None = None
     settlement: str | None = None
     compensation: Annotated[float, Field(ge=0)] | None = None
     shapley_samples: Annotated[int, Field(ge=2, le=10**6)] | None = None

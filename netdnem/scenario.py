@@ -9,6 +9,7 @@ import pandas as pd
 
 from feeders.arrays import Floats, Ints
 from feeders.errors import InputError, listing, raise_if_any
+from feeders.feeder import Feeder
 from netdnem.clearing.curves import Curves
 from netdnem.community.assets import Battery, SharedPV, salvage_notes
 from netdnem.community.members import Members, Roster, roster_of
@@ -48,6 +49,13 @@ class Setup(NamedTuple):
     price_cap: float
     notes: list[str]
     battery_schedule_kw: Floats | None = None  # intervals × batteries, where they are not myopic
+
+    @property
+    def grid_model(self) -> str:
+        """The one named, or else ``ac`` where the linear model can be off by more than the band is wide."""
+        feeder = self.site.feeder if self.site else None
+        needs_ac = feeder is not None and (not isinstance(feeder, Feeder) or feeder._is_regulated)
+        return self.market.grid_model or ("ac" if needs_ac else "linear")
 
     def netted_in(self, rows: slice) -> int:
         """The length of the netting periods in a block, which starts with one and holds periods of one length."""

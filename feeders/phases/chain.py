@@ -82,9 +82,14 @@ def backward(chain: Chain, values: Floats) -> Floats:
 
 @kernel("the three-phase sweeps")
 def _run(chain: Chain, values: Floats, in_reverse: bool) -> None:
-    if not in_reverse:
+    if in_reverse:
+        add_up_transposed(chain, values)
+    else:
         add_up(chain, values)
-        return
+
+
+@inner
+def add_up_transposed(chain: Chain, values: Floats) -> None:
     for slot in range(len(chain.first) - 2, -1, -1):
         for link in range(chain.first[slot], chain.first[slot + 1]):
             weight, source = chain.weight[link], chain.source[link]

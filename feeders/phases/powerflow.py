@@ -37,7 +37,7 @@ class PhaseFlow(NamedTuple):
     relaxation: Floats  # the one with which the interval converged, or else 1
 
 
-class _Loaded(NamedTuple):
+class LoadedPorts(NamedTuple):
     """The ports that draw something. Slots are the chain's; ground has two spare pairs beyond its end."""
 
     row: Ints
@@ -70,7 +70,7 @@ class _Lanes(NamedTuple):
 def phase_flow(wires: Wires, points: Points, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats) -> PhaseFlow:
     """Solve for tables of intervals × `Points.columns` of consumption, and the source's voltage in each interval."""
     port_kw, port_kvar, v_slack_pu = points.draws @ p_kw.T, points.draws @ q_kvar.T, np.array(v_slack_pu, float)
-    loaded = _loaded(wires, points.ports, np.flatnonzero(port_kw.any(axis=1) | port_kvar.any(axis=1)))
+    loaded = loaded_ports(wires, points.ports, np.flatnonzero(port_kw.any(axis=1) | port_kvar.any(axis=1)))
     chain, intervals = wires.impedance.chain, len(v_slack_pu)
     lanes = _Lanes(np.empty((chain.size + 4, LANES)), *np.empty((6, len(loaded.row), LANES)), *np.empty((4, LANES)))
     deviation, consumed_kw = np.empty((len(wires.node), intervals), complex), np.empty(intervals)
@@ -109,20 +109,20 @@ def unbalance_percent(points: Points, voltage: Complexes) -> Floats:
     return 100 * magnitudes(a + _TURN**2 * b + _TURN * c) / magnitudes(a + _TURN * b + _TURN**2 * c)
 
 
-def _loaded(wires: Wires, ports: Ports, rows: Ints) -> _Loaded:
+def loaded_ports(wires: Wires, ports: Ports, rows: Ints) -> LoadedPorts:
     high, low, size = ports.high[rows], ports.low[rows], wires.impedance.chain.size
     enters, leaves = np.append(wires.impedance.enters, size), np.append(wires.impedance.leaves, size + 2)
     no_load = np.append(wires.no_load, 0)
     slots = enters[high], enters[low], leaves[high], leaves[low]
     models = ports.rated_pu[rows], ports.models[rows], ports.is_constant[rows]
-    return _Loaded(rows, *slots, no_load[high] - no_load[low], *models)
+    return LoadedPorts(rows, *slots, no_load[high] - no_load[low], *models)
 
 
 @kernel("the three-phase power flow")
 def _solve(
     chain: Chain,
     leaves: Ints,
-    ports: _Loaded,
+    ports: LoadedPorts,
     lanes: _Lanes,
     relaxation: float,
     most_sweeps: int,
@@ -157,7 +157,7 @@ def _solve(
 
 @inner
 def _fill(
-    ports: _Loaded, port_kw: Floats, port_kvar: Floats, v_slack_pu: Floats, first: int, used: int, lanes: _Lanes
+    ports: LoadedPorts, port_kw: Floats, port_kvar: Floats, v_slack_pu: Floats, first: int, used: int, lanes: _Lanes
 ) -> None:
     """Spare lanes repeat the last interval."""
     for lane in range(len(lanes.moving)):
@@ -173,7 +173,7 @@ def _fill(
 
 
 @inner
-def _voltage(ports: _Loaded, lanes: _Lanes, port: int, lane: int) -> tuple[float, float]:
+def _voltage(ports: LoadedPorts, lanes: _Lanes, port: int, lane: int) -> tuple[float, float]:
     high, low, values = np.uint32(ports.leaves_high[port]), np.uint32(ports.leaves_low[port]), lanes.values
     one, no_load, v_slack = np.uint32(1), ports.no_load[port], lanes.v_slack[lane]
     return (
@@ -183,7 +183,7 @@ def _voltage(ports: _Loaded, lanes: _Lanes, port: int, lane: int) -> tuple[float
 
 
 @inner
-def _draw_currents(ports: _Loaded, lanes: _Lanes) -> None:
+def _draw_currents(ports: LoadedPorts, lanes: _Lanes) -> None:
     """``I = conj(S / U)`` leaves each port's high node and returns at its low one."""
     values, count = lanes.values, len(lanes.moving)
     for slot in range(len(values)):
@@ -211,7 +211,7 @@ def _draw_currents(ports: _Loaded, lanes: _Lanes) -> None:
 
 
 @inner
-def _move_voltages(ports: _Loaded, lanes: _Lanes, relaxation: float) -> int:
+def _move_voltages(ports: LoadedPorts, lanes: _Lanes, relaxation: float) -> int:
     """Freeze the lanes that settled or failed, and return how many have not."""
     for lane in range(len(lanes.moving)):
         lanes.change[lane] = 0.0

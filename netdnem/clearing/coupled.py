@@ -4,6 +4,7 @@ Each does nothing where ``coupled`` is None, and numba then compiles nothing of 
 """
 
 from feeders.compiled import called, inner
+from netdnem.clearing.problem import Coupling
 from netdnem.clearing.workspace import HOPELESS, LAST_STORED, LISTED, LOWER, UPPER, Coupled, Nodes, Rows, Spine
 
 # `Coupled.standing`. A pinned row has its dual at the cap, and is not watched.
@@ -14,6 +15,15 @@ KEPT, BROKEN, OUTDONE = range(3)
 FIRST_BUDGET = 8  # rows taken in at once; it doubles with each round, up to the next
 FEW_ROWS = 32  # beyond this, rows that have gone slack are dropped, once each
 HEADROOM = 10  # the central path is found far sooner from above the prices than from below
+
+
+@inner
+def load_weights(coupled: Coupled | None, coupling: Coupling | None, t: int) -> None:
+    if coupled is not None and coupling is not None and len(coupling.weight_by_interval):
+        for link in range(len(coupled.weight)):
+            coupled.weight[link] = coupling.weight_by_interval[t, link]
+        for store in range(len(coupled.row_of)):
+            coupled.row_of[store] = -1
 
 
 @inner

@@ -2,7 +2,7 @@
 
 from feeders.compiled import inner, kernel, spliced
 from netdnem.clearing.congestion import find_duals
-from netdnem.clearing.coupled import measure_coupled
+from netdnem.clearing.coupled import load_weights, measure_coupled
 from netdnem.clearing.offers import (
     confine,
     copy,
@@ -46,6 +46,9 @@ def _prepare(problem: Problem, work: Workspace, solution: Solution, t: int) -> N
     load_offers(offers, problem.curves, t)
     _size_batteries(problem, work)
     shape_steps(offers, width)
+    for owner in range(len(problem.node_of_owner) if len(problem.price_correction) else 0):
+        low, high = _price_range(problem, t, owner)
+        confine(offers, offers.first[owner], offers.first[owner + 1], low, high)
     if not len(envelopes.lower_kw):
         return
     # An envelope clips an owner's summed curve, which is to make it deaf beyond the price that meets the envelope.
@@ -59,12 +62,19 @@ def _prepare(problem: Problem, work: Workspace, solution: Solution, t: int) -> N
             most_kw += offers.max_kw[offers.by_owner[place]]
         for is_upper in range(2):
             if most_kw > upper_kw if is_upper else least_kw < lower_kw:
-                limit_kw, cap = upper_kw if is_upper else lower_kw, problem.price_cap
-                price, at_high_kw, at_low_kw = price_for(offers, first, last, limit_kw, -cap, cap, width)
-                confine(offers, first, last, price if is_upper else -cap, cap if is_upper else price)
+                limit_kw, (low, high) = upper_kw if is_upper else lower_kw, _price_range(problem, t, owner)
+                price, at_high_kw, at_low_kw = price_for(offers, first, last, limit_kw, low, high, width)
+                confine(offers, first, last, price if is_upper else low, high if is_upper else price)
                 if max(at_high_kw - upper_kw, lower_kw - at_low_kw) > UNMET_TOLERANCE * (abs(least_kw) + abs(most_kw)):
                     solution.status[t] |= ENVELOPE_UNMET
     shape_steps(offers, width)
+
+
+@inner
+def _price_range(problem: Problem, t: int, owner: int) -> tuple[float, float]:
+    """The solver's prices at which an owner's announced price reaches the cap."""
+    correction = problem.price_correction[t, owner] if len(problem.price_correction) else 0.0
+    return -problem.price_cap - correction, problem.price_cap - correction
 
 
 @inner
@@ -118,10 +128,12 @@ def _clear_together(problem: Problem, work: Workspace, solution: Solution, t: in
     gross_kw = gross(offers)
     sum_by_node(offers, nodes)
     measure(nodes, rows)
+    load_weights(work.coupled, problem.network.coupling, t)
     measure_coupled(work.coupled, nodes, rows)
     if rows_are_content(rows, TOLERANCE * gross_kw):
         return True
-    confine(offers, offers.first[0], pieces, -problem.price_cap, problem.price_cap)
+    if not len(problem.price_correction):
+        confine(offers, offers.first[0], pieces, -problem.price_cap, problem.price_cap)
     solution.status[t] |= CONGESTED
     return find_duals(work, gross_kw, problem.price_scale)
 

@@ -47,6 +47,7 @@ def folded(problem: Problem) -> Problem:
         node_of_owner=in_copies(problem.node_of_owner).T.ravel(),
         meter_of_owner=np.repeat(problem.meter_of_owner, copies),
         envelopes=Envelopes(*map(by_owner, problem.envelopes)) if has_envelopes else problem.envelopes,
+        price_correction=by_owner(correction) if len(correction := problem.price_correction) else correction,
         network=Network(
             np.append(-1, in_copies(parent[1:])),
             np.append(0.0, np.tile(resistance[1:], copies)),
@@ -78,6 +79,7 @@ def _repeated(coupling: Coupling, nodes: int, copies: int) -> Coupling:
         in_copies(coupling.slot),
         (coupling.upstream + rows * copy).ravel(),
         (coupling.twin + rows * copy).ravel(),
+        coupling.weight_by_interval.reshape(-1, max(copies * len(chain.weight), 1)),
     )
 
 

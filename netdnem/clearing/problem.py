@@ -36,6 +36,7 @@ class Coupling(NamedTuple):
     slot: Indices  # by row
     upstream: Ints  # by row: its neighbour towards the root, or itself
     twin: Ints  # by row: the first with the same weights, among the phases of one bus or branch
+    weight_by_interval: Floats = np.empty((0, 0))  # where they vary: each row is copied into the chain in turn
 
 
 class Network(NamedTuple):
@@ -94,6 +95,8 @@ class Problem(NamedTuple):
     netted: int  # intervals in each netting period
     price_scale: float
     price_cap: float
+    # By owner: curves are shifted to answer a price this much above the solver's, and the cap applies to the sum.
+    price_correction: Floats = np.empty((0, 0))
 
 
 class Solution(NamedTuple):

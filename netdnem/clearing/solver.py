@@ -38,6 +38,8 @@ def _share_among_twins(problem: Problem, solution: Solution) -> None:
     if coupling is None or not len(congested):
         return
     first, grouped = 2 * len(problem.network.parent), np.flatnonzero(np.bincount(coupling.twin)[coupling.twin] > 1)
+    if not len(grouped):
+        return
     rows, twins = first + grouped, first + coupling.twin[grouped]
     margin = TWIN_TOLERANCE * np.outer(np.abs(solution.kw[congested]).sum(axis=1), problem.network.reach()[rows])
     alike = np.ones(margin.shape, bool)

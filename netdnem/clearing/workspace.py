@@ -213,11 +213,16 @@ def _rows(problem: Problem) -> Rows:
     return _allocate(Rows, len(reach), reach=reach, dual_min=-dual_max, dual_max=dual_max)
 
 
+def most_coupled_rows(nodes: int) -> int:
+    """How many can bind at once before the general solver takes over."""
+    return min(MOST_COUPLED_ROWS, int((MOST_STEP_WORK / nodes) ** 0.5)) - 1
+
+
 def _coupled(network: Network) -> Coupled | None:
     if (coupling := network.coupling) is None:
         return None
     nodes, rows, envelopes = len(network.parent), network.row_count(), int((network.parent == 0).sum())
-    most = min(len(coupling.slot) + 1, MOST_COUPLED_ROWS, int((MOST_STEP_WORK / nodes) ** 0.5)) + envelopes + 1
+    most = min(len(coupling.slot), most_coupled_rows(nodes)) + envelopes + 2
 
     def floats(*shape: int) -> Floats:
         return np.zeros(np.prod(shape) + _SPACING)[:-_SPACING].reshape(shape)

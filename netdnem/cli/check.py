@@ -46,5 +46,5 @@ def _feeder(setup: Setup) -> Iterator[tuple[str, str]]:
         return
     slack = f"fed at bus {site.feeder.slack_bus} at {_span(site.v_slack_pu)} pu"
     yield "Feeder", f"{site.feeder.name or 'unnamed'}: {len(site.feeder.buses):,} buses, {slack}"
-    yield "Band", f"{site.band.words()}, in the {setup.market.grid_model} grid model"
+    yield "Band", f"{site.band.words()}, in the {setup.grid_model} grid model"
     yield "Background", f"{_span(site.background_kw.total().round(3))} kW of net load from non-members"

@@ -25,6 +25,8 @@ def fingerprint(scenario: Scenario, inputs: Inputs) -> dict[str, str]:
     roster, site, numbers = setup.roster, setup.site, {key: one.values for key, one in inputs.numbers.items()}
     rules = setup.market.model_dump(exclude_defaults=True, exclude={"import_limit_kw", "export_limit_kw"})
     rules |= {"mechanism": setup.mechanism.name, "settlement": setup.settlement}
+    if rules.get("grid_model") == "linear":
+        del rules["grid_model"]  # as in states of format 1
     parts: dict[str, list[Any]] = {
         "times": [setup.timeline.times[0].isoformat(), str(len(setup.timeline.times)), setup.timeline.hours],
         "members": [

@@ -79,7 +79,7 @@ class Model:
         program.add(self.balance, flow, -1)
         program.add(self.balance[:, parent[1:]], flow[:, 1:])
         if wires is not None and wires.held is not None:
-            unit = wires.grid.reach()[: len(parent)].max() or 1.0  # brings the fall in voltage to the scale of kW
+            unit = wires.grid.network.reach()[: len(parent)].max() or 1.0  # scales the fall in voltage to kW
             drop, falls = program.columns(shape, 0, 0), program.rows(self._shape(len(parent) - 1), 0, 0)
             program.add(falls, drop[:, 1:], -1)
             program.add(falls, drop[:, parent[1:]])

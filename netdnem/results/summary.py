@@ -1,5 +1,6 @@
 """A run's headline figures, and what its user should be told."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ def summarise(
     warnings = [
         *(_ac_warnings(scenario, intervals, grid) if grid else ()),
         *_status_warnings(intervals),
+        *_default_warnings(setup_of(scenario)),
         *_market_warnings(scenario, intervals, bills),
         *setup_of(scenario).notes,
     ]
@@ -41,6 +43,7 @@ def _settings(scenario: Scenario, intervals: pd.DataFrame) -> dict[str, Any]:
     settings = {key: "varies" if isinstance(value, pd.Series) else value for key, value in scenario.market} | {
         "mechanism": setup.mechanism.name,
         "settlement": setup.settlement,
+        "grid_model": setup.grid_model if setup.mechanism.sees_feeder else scenario.market.grid_model or "linear",
         "price_cap": setup.price_cap,
         "fixed_charge": float(setup.fixed_charge),
         "members": len(setup.roster.names),
@@ -143,12 +146,7 @@ def _ac_warnings(scenario: Scenario, intervals: pd.DataFrame, grid: dict[str, An
         if cause.startswith("Prices"):
             warnings[-1] += ' Prices with `grid_model = "ac"` keep the limits in AC.'
     error = grid["linear_error_pu"]
-    if (
-        error
-        and error["value"] > POOR_LINEAR_PU
-        and setup.mechanism.sees_feeder
-        and setup.market.grid_model == "linear"
-    ):
+    if error and error["value"] > POOR_LINEAR_PU and setup.mechanism.sees_feeder and setup.grid_model == "linear":
         warnings.append(
             f'Here the linear model is up to {error["value"]:.3f} pu from AC. Price with `grid_model = "ac"`.'
         )
@@ -191,10 +189,46 @@ def _worst(scenario: Scenario, broken: pd.DataFrame) -> str:
 
 def _status_warnings(intervals: pd.DataFrame) -> list[str]:
     troubled = intervals["status"][intervals["status"] != "ok"]
-    return [
+    warnings = [
         f"Status '{status}' in {len(rows):,} of {len(intervals):,} intervals, first at {rows.index[0]}: "
-        f"{_STATUS_MEANINGS[status]}."
+        f"{_STATUS_MEANINGS[status]}.{_unmet_sentences(intervals.loc[rows.index])}"
         for status, rows in troubled.groupby(troubled)
+    ]
+    if (gap_kw := intervals["response_gap_kw"]).any():
+        warnings.append(
+            f"In {(gap_kw > 0).sum():,} intervals the plan is not the members' best response to the announced prices: "
+            f"it is up to {gap_kw.max():.3g} kW off, at {gap_kw.idxmax()}."
+        )
+    return warnings
+
+
+def _unmet_sentences(intervals: pd.DataFrame) -> str:
+    def commonest(column: str) -> tuple[list[str], str]:
+        names = intervals[column].str.split("; ").explode()
+        is_count = names.str.fullmatch(r"\d+ more")
+        counts = Counter(names[~is_count & (names != "")])
+        shown = [name for name, _ in counts.most_common(4)]
+        return shown, ", ".join(shown) + (" and others" if is_count.any() or len(counts) > len(shown) else "")
+
+    (unmet, listed), (without, listed_without) = commonest("unmet_limits"), commonest("unmet_without_members")
+    if not unmet:
+        return ""
+    cause = "Without the members, none of them is broken."
+    if without:
+        which = (
+            "These are" if listed_without == listed else f"Of these, {listed_without} {'are' if without[1:] else 'is'}"
+        )
+        cause = f"{which} broken without the members too; `exempt` sets aside a limit that is not theirs to keep."
+    return f" The limits that cannot be met: {listed}. {cause}"
+
+
+def _default_warnings(setup: Setup) -> list[str]:
+    if setup.market.grid_model or setup.grid_model == "linear" or not setup.mechanism.sees_feeder:
+        return []
+    kind = "regulated" if setup.site and setup.site.phases is None else "unbalanced"
+    return [
+        f"The feeder is {kind}, so prices use the `ac` grid model, in which the meter also reads members' losses. "
+        'Set `market.grid_model` to "linear" for the paper\'s model.'
     ]
 
 

@@ -84,7 +84,7 @@ def plan_block(setup: Setup, grid: Grid | None, rows: slice, charge: Charge) -> 
 
     def respond(to: Mechanism, curves: Demand, stored_kwh: Floats | None) -> tuple[Cleared, Floats]:
         problem = pose(setup, to, curves, rows, stored_kwh)
-        if grid and given and to.sees_feeder and setup.market.grid_model == "ac":
+        if grid and given and to.sees_feeder and setup.grid_model == "ac":
             cleared = clear_in_ac(problem, grid, given, grid.background(rows))
         else:
             cleared = solve(problem, grid if to.sees_feeder else None, given)

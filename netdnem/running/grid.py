@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from feeders.arrays import Bools, Floats, Ints
-from netdnem.clearing.problem import Limits, Network, Solution, unlimited
+from netdnem.clearing.problem import Limits, Network, Solution
 from netdnem.site import Site
 
 FIRST_BUS = 1  # the solver's node 0 is the meter, so its bus k is node k + 1
@@ -74,6 +74,10 @@ class OperatingPoint(ABC):
         """Bounds that leave each row the room that its limit has in AC; and where members can make none."""
 
     @abstractmethod
+    def margins(self) -> tuple[Limits, Bools]:
+        """As `limits`, but on each row's change from here."""
+
+    @abstractmethod
     def price_parts(self, community_price: Floats, dual: Floats) -> PriceParts: ...
 
     @abstractmethod
@@ -89,6 +93,8 @@ class Grid(ABC):
     rated_branches: np.ndarray
     rating_kva: Floats  # of those
     network: Network
+    node_count: int  # of that, which on a large unbalanced feeder takes seconds to build
+    row_count: int
     voltage_rows: slice  # the solver's, by bus
     voltage_scale: Floats | float  # the fall in squared voltage for each unit of those rows
     rating_rows: Ints
@@ -135,13 +141,30 @@ class Grid(ABC):
     def onto_buses(self, by_solver_bus: Floats) -> Floats:
         return by_solver_bus
 
+    def averaging_to(self, by_solver_bus: Floats, by_bus: Floats, price_cap: float) -> Floats:
+        """``by_bus``, moved within the cap so that a member on several phases faces the mean of their prices.
+
+        The cap cuts a mean and its terms differently. The price of a phase with a member of its own cannot move.
+        """
+        placement = self.placement(np.arange(by_solver_bus.shape[1]))[: len(self.buses)]
+        shared = np.flatnonzero(np.diff(placement.indptr) > 1)
+        weights, wanted = placement[:, shared], by_solver_bus[:, shared]
+        is_off = np.abs(wanted - by_bus @ weights) > 1e-9 * price_cap
+        at, is_free = np.flatnonzero(is_off.any(axis=1)), (placement == 1).sum(axis=1).A1 == 0
+        for _ in range(30 if len(at) else 0):
+            step = (wanted[at] - by_bus[at] @ weights) @ (weights > 0).T / np.maximum((weights > 0).sum(axis=1).A1, 1)
+            by_bus[at] = np.clip(by_bus[at] + 1.5 * step * is_free, -price_cap, price_cap)
+        return by_bus
+
     def sites_of(self, consumes: Bools) -> Ints:
         """The columns at which generation would join the consumption in these."""
         return np.flatnonzero(consumes)
 
-    def reach(self) -> Floats:
-        """By how much of each row a kW is told."""
-        return self.network.reach()
+    def to_solver_buses(self, bus: Ints) -> sparse.csr_array:
+        """The matrix that adds up a table whose columns lie at these of the solver's buses."""
+        return sparse.csr_array(
+            (np.ones(len(bus)), bus, np.arange(len(bus) + 1)), (len(bus), self.node_count - FIRST_BUS)
+        )
 
     def by_bus(self, table: Floats, connection: Ints | slice = slice(None)) -> Floats:
         """Add up the columns of a table, each where its connection is. By default there is a column for each."""
@@ -169,7 +192,9 @@ class Grid(ABC):
 
         With reactive power given, a rating is the box ``|P| ≤ sqrt(S² − Q²)``. Also returns where that is empty.
         """
-        limits, site, drops = unlimited(self.network, len(v_squared)), self.site, self.voltage_rows
+        shape, site, drops = (len(v_squared), self.row_count), self.site, self.voltage_rows
+        limits = Limits(np.full(shape, -np.inf), np.full(shape, np.inf))
+        limits.lower[:, self.node_count] = limits.upper[:, self.node_count] = 0.0  # the meter, as in `unlimited`
         limits.upper[:, drops] = (v_squared - np.copysign(site.v_min_pu**2, site.v_min_pu)) / self.voltage_scale
         limits.lower[:, drops] = (v_squared - site.v_max_pu**2) / self.voltage_scale
         spare = (site.rating_share * (self.rating_kva if rating_kva is None else rating_kva)) ** 2 - flow_kvar**2
@@ -187,10 +212,10 @@ class Grid(ABC):
 
     def limit_names(self) -> tuple[np.ndarray, np.ndarray]:
         """What each of the solver's rows stands for when its dual is positive, and when it is negative."""
-        names = np.full((2, self.network.row_count()), "", dtype=object)
+        names = np.full((2, self.row_count), "", dtype=object)
         names[:, self.voltage_rows] = [[f"{side} {bus}" for bus in self.buses] for side in ("v_min", "v_max")]
         names[:, self.rating_rows] = np.array([f"rating {name}" for name in self.rated_branches], dtype=object)
-        names[:, len(self.network.parent) + FIRST_BUS] = "import limit", "export limit"
+        names[:, self.node_count + FIRST_BUS] = "import limit", "export limit"
         return names[0], names[1]
 
 

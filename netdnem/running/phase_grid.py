@@ -11,7 +11,7 @@ from scipy import sparse
 
 from feeders.arrays import Bools, Complexes, Floats, Ints
 from feeders.formats import opendss_engine
-from feeders.phases.chain import backward
+from feeders.phases.chain import LANES, backward
 from feeders.phases.crosscheck import opendss_vm_pu
 from feeders.phases.feeder import ThreePhaseFeeder
 from feeders.phases.linear import LinearModel, linear_model
@@ -22,7 +22,7 @@ from netdnem.running.grid import VIOLATION_PU, AcState, Flows, Grid, Loads, Oper
 from netdnem.running.phase_rows import coupled_network
 from netdnem.site import Site
 
-_LEAST_REACH = 1e-6  # squared per unit for each kW; a row's rounding would pass for many kW below it
+ROW_TOLERANCE = 1e-4  # rows only steer the AC iteration, so they need not be exact
 
 
 class PhaseGrid(Grid):
@@ -35,9 +35,15 @@ class PhaseGrid(Grid):
         self.points, self._placement = site.phases
         self.wires, self.buses = self.feeder._wires.unrated(self.feeder.exempt), self.points.names
         self.rated_branches, self.rating_kva = self.wires.conductors.names, self.wires.conductors.rating_kva
-        first = 2 * (self._placement.shape[1] + 1)
+        self.node_count = self._placement.shape[1] + 1
+        first = 2 * self.node_count
+        self.row_count = first + len(self.buses) + len(self.rated_branches)
         self.voltage_rows, self.voltage_scale = slice(first, first + len(self.buses)), 1.0
         self.rating_rows = first + len(self.buses) + np.arange(len(self.rated_branches))
+        self.upstream_row = np.concatenate([np.arange(first), first + self.points.upstream, self.rating_rows])
+        element = np.unique(self.wires.conductors.element, return_inverse=True)[1]
+        self.row_group = np.concatenate([np.zeros(first, int), self.points.bus, -1 - element])  # its bus or branch
+        self.row_unit = np.concatenate([np.ones(first), np.full(len(self.buses), 2.0), self.rating_kva])  # for 1 pu
         self.three_phase_buses, limited = self.points.three_phase_buses, np.isfinite(site.v_max_pu)
         self.judged = np.flatnonzero(limited) if limited.any() else slice(None)
 
@@ -73,19 +79,14 @@ class PhaseGrid(Grid):
         nodes = np.bincount(ports.high[drawing] + 1, minlength=len(self.wires.node) + 1)[1:]
         return np.flatnonzero(self.points.is_service & ((self.points.across > 0) @ nodes > 0))
 
-    def reach(self) -> Floats:
-        return np.maximum(self.network.reach(), _LEAST_REACH)
-
     def limits(self, given: Loads) -> tuple[Limits, Bools]:
         p_kw, q_kvar, v_slack_pu = given.for_each(1)
         slots = self.model.slots(p_kw, q_kvar)
-        return self.bounds(self.model.v_squared(slots, v_slack_pu), *self.model.flows(slots, v_slack_pu))
+        return self.movable_bounds(self.model.v_squared(slots, v_slack_pu), *self.model.flows(slots, v_slack_pu))
 
-    def bounds(
-        self, v_squared: Floats, flow_kw: Floats, flow_kvar: Floats, rating_kva: Floats | None = None
-    ) -> tuple[Limits, Bools]:
+    def movable_bounds(self, v_squared: Floats, flow_kw: Floats, flow_kvar: Floats) -> tuple[Limits, Bools]:
         """A limit that no member can move gets no price."""
-        (lower, upper), hopeless = super().bounds(v_squared, flow_kw, flow_kvar, rating_kva)
+        (lower, upper), hopeless = self.bounds(v_squared, flow_kw, flow_kvar)
         rows = self._unmovable
         hopeless |= (np.maximum(lower[:, rows], -upper[:, rows]) > 2 * VIOLATION_PU).any(axis=1)
         lower[:, rows], upper[:, rows] = -np.inf, np.inf
@@ -102,7 +103,7 @@ class PhaseGrid(Grid):
         return PriceParts(np.zeros((len(solution.status), 1)), *parts)
 
     def point(self, given: Loads, bus_kw: Floats) -> OperatingPoint:
-        return _Point(self, given, bus_kw)
+        return PhasePoint(self, given, bus_kw)
 
     def flows(self, given: Loads, connection_kw: Floats) -> Flows:
         loads = given.plus(self.by_bus(connection_kw))
@@ -127,7 +128,7 @@ class PhaseGrid(Grid):
         return np.maximum(-self.site.background_kw.block(rows), 0)
 
 
-class _Point(OperatingPoint):
+class PhasePoint(OperatingPoint):
     def __init__(self, grid: PhaseGrid, given: Loads, bus_kw: Floats) -> None:
         self.grid, self.bus_kw = grid, bus_kw
         self.flow = flow = phase_flow(grid.wires, grid.points, *given.plus(bus_kw))
@@ -140,10 +141,32 @@ class _Point(OperatingPoint):
         model = self.grid.model
         ours = model.slots(self.bus_kw)
         v_squared = (self.across.real**2 + self.across.imag**2 + model.drop @ ours).T  # as if members took nothing
-        return self.grid.bounds(v_squared, self.along.real - (model.flow_kw @ ours).T, self.along.imag)
+        return self.grid.movable_bounds(v_squared, self.along.real - (model.flow_kw @ ours).T, self.along.imag)
+
+    def margins(self) -> tuple[Limits, Bools]:
+        return self.grid.bounds((self.across.real**2 + self.across.imag**2).T, self.along.real, self.along.imag)
+
+    def rows(self, interval: Ints, row: Ints) -> Floats:
+        """The derivatives of some of the grid's rows, each in its own interval, by the kW at the solver's buses."""
+        grid, conductors = self.grid, self.grid.wires.conductors
+        reads = sparse.vstack([grid.points.across, conductors.current], "csr")
+        place, parts = row - grid.voltage_rows.start, []
+        is_voltage, factor = place < len(grid.buses), np.empty(len(row), complex)
+        factor[is_voltage] = -2 * self.across[place[is_voltage], interval[is_voltage]]
+        at_conductor = self.flow.voltage[conductors.node[place[~is_voltage] - len(grid.buses)], interval[~is_voltage]]
+        factor[~is_voltage] = at_conductor / np.abs(at_conductor)
+        for first in range(0, len(row), 8 * LANES):
+            some = slice(first, first + 8 * LANES)
+            gradient = (reads[place[some]].T.conj() @ sparse.diags_array(factor[some])).toarray()
+            parts.append(grid.at_solver_buses(self._adjoint.per_kw(gradient, interval[some], ROW_TOLERANCE)))
+        return np.vstack(parts)
 
     def price_parts(self, community_price: Floats, dual: Floats) -> PriceParts:
-        return PriceParts(*map(self._adjoint.per_kw, self._gradients(community_price, dual)))
+        parts = np.zeros((3, len(dual), len(self.grid.buses)))
+        for part, gradient in zip(parts, self._gradients(community_price, dual), strict=True):
+            if len(at := np.flatnonzero(gradient.any(axis=0))):
+                part[at] = self._adjoint.per_kw(gradient[:, at], at)
+        return PriceParts(*parts)
 
     def added_price(self, community_price: Floats, dual: Floats) -> Floats:
         loss, voltage, current = self._gradients(community_price, dual)

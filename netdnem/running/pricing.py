@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feeders.arrays import Floats, Ints
+from feeders.arrays import Bools, Floats, Ints
 from netdnem.clearing.curves import LOAD, STORAGE, Curves
 from netdnem.clearing.problem import (
     LIMIT_UNMET,
@@ -39,6 +39,7 @@ class Cleared(NamedTuple):
     grid: Grid | None = None  # if the solver saw one
     ac_parts: PriceParts | None = None
     loss_without_members_kw: Floats | None = None  # where the meter reads losses
+    is_capped: Bools | None = None  # by row, where its dual's own cap is not that of the problem's network
 
 
 def pose(setup: Setup, mechanism: Mechanism, demand: Demand, rows: slice, stored_kwh: Floats | None = None) -> Problem:
@@ -77,7 +78,7 @@ def on_feeder(problem: Problem, grid: Grid, given: Loads) -> tuple[Problem, np.n
     limits, hopeless = grid.limits(given)
     if len(problem.limits.lower) > len(limits.lower):
         limits = Limits(*(np.repeat(bounds, len(problem.buy), axis=0) for bounds in limits))
-    envelope = len(grid.network.parent) + FIRST_BUS
+    envelope = grid.node_count + FIRST_BUS
     for bounds, meter_bounds in zip(limits, problem.limits, strict=True):
         bounds[:, envelope] = meter_bounds[:, 2 + FIRST_BUS]
     return problem._replace(network=grid.network, node_of_owner=grid.node_of_owner, limits=limits), hopeless
@@ -113,13 +114,20 @@ def announce(cleared: Cleared) -> Prices:
     parts = cleared.ac_parts or grid.linear_parts(solution)
     if problem.network.coupling is not None:
         raw = raw_community + parts.loss + parts.voltage + parts.congestion
-        by_bus = rounded(raw)
+        by_bus = grid.averaging_to(by_solver_bus, rounded(raw), problem.price_cap)
     moved = np.flatnonzero((by_bus != raw).any(axis=1) | (community != raw_community)[:, 0])
     added, raw_added = by_bus[moved] - community[moved], raw[moved] - raw_community[moved]
     share = np.divide(added, raw_added, out=np.ones_like(added), where=raw_added != 0)
     for part in parts if cleared.ac_parts else parts[1:]:
         part[moved] *= share
     return Prices(community[:, 0].copy(), by_solver_bus, by_bus, parts)
+
+
+def price_of_owner(cleared: Cleared, prices: Prices) -> Floats:
+    """The price that each owner faces. Behind a meter of its own, what a further kWh costs it under the tariff."""
+    if len(cleared.problem.meter_of_owner):
+        return cleared.solution.price
+    return prices.by_solver_bus[:, bus_of_owner(cleared)]
 
 
 def bus_of_owner(cleared: Cleared) -> Ints:

@@ -23,6 +23,7 @@ class RadialGrid(Grid):
         self.buses, limited = site.columns, np.isfinite(site.v_max_pu)
         parent, resistance = self.feeder.tree.parent, referred_resistance(self.feeder)
         self.network = Network(np.concatenate([[-1], parent + FIRST_BUS]), np.concatenate([[0.0], resistance]))
+        self.node_count, self.row_count = len(self.network.parent), self.network.row_count()
         self.voltage_rows, self.voltage_scale = slice(FIRST_BUS, len(parent) + FIRST_BUS), voltage_scale(self.feeder)
         branch_into, ratings = np.array(["", *self.feeder.branches.index], dtype=object), rating_kva(self.feeder)
         self.rated = np.flatnonzero(np.isfinite(ratings) & ~np.isin(branch_into, self.feeder.exempt))
@@ -89,6 +90,9 @@ class _Point(OperatingPoint):
         active = currents.active - (ours.p_kw - shunts.p_kw)[:, grid.rated]
         limits, hopeless = grid.bounds(v_squared, active, currents.reactive, currents.rating_kva)
         return limits, hopeless & self.converged
+
+    def margins(self) -> tuple[Limits, Bools]:
+        return self.grid.bounds(self.v_squared, self.currents.active, self.currents.reactive, self.currents.rating_kva)
 
     def price_parts(self, community_price: Floats, dual: Floats) -> PriceParts:
         return PriceParts(*map(self._per_kw, self._gradients(community_price, dual)))

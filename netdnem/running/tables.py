@@ -7,13 +7,12 @@ import pandas as pd
 
 from feeders.arrays import Floats
 from netdnem.clearing.netting import period_means
-from netdnem.clearing.problem import AC_UNSETTLED, CONGESTED, ENVELOPE_UNMET, GENERAL_SOLVER, LIMIT_UNMET, UNSOLVED
 from netdnem.running.block import Block
 from netdnem.running.grid import VIOLATION_PERCENT, VIOLATION_PU, Flows, Grid
+from netdnem.running.pricing import price_of_owner
+from netdnem.running.status import Statuses
 from netdnem.running.zones import price_zones, zones
 from netdnem.scenario import Setup
-
-LISTED_LIMITS = 6
 
 
 class Columns(NamedTuple):
@@ -27,9 +26,7 @@ class Tabulator:
         self.members = setup.roster.names.rename("member")
         self.buses = grid.buses if grid else pd.Index(["community"], name="bus")
         self.periods = setup.timeline.periods(setup.market.billing_period)
-        self.limit_names = _ENVELOPE_NAMES
-        if grid and setup.mechanism.sees_feeder:
-            self.limit_names = grid.limit_names()
+        self.statuses = Statuses(setup, grid)
 
     def tabulate(self, block: Block) -> tuple[dict[str, Columns], dict[str, np.ndarray]]:
         """The tables with a column a member, bus or branch; and the columns of ``intervals``."""
@@ -46,7 +43,7 @@ class Tabulator:
             if block.flows.unbalance_percent is not None:
                 tables["unbalance_percent"] = Columns(self.grid.three_phase_buses, block.flows.unbalance_percent)
             intervals |= _grid_columns(self.grid, block.flows)
-        return tables, intervals | self._status_columns(block, intervals)
+        return tables, intervals | self.statuses.columns(block, intervals.get("ac_violation"))
 
     def _fixed_charge(self, block: Block) -> Floats:
         return self.setup.fixed_charge * self.periods.fraction[block.rows]
@@ -57,7 +54,11 @@ class Tabulator:
         payments = block.cost * hours + fixed
         planned = {} if block.planned_net_kw is None else {"planned_net_kw": block.planned_net_kw}
         losses = {"loss_charges": block.losses.cost * hours} if block.losses else {}
+        prices = {}
+        if block.cleared.problem.network.coupling is not None:
+            prices["member_prices"] = price_of_owner(block.cleared, block.prices)[:, : len(self.members)]
         return {
+            **prices,
             "net_kw": accounts.net_kw,
             **planned,
             "consumption_kw": accounts.load_kw + np.maximum(-demand.pv_kw, 0),
@@ -128,42 +129,6 @@ class Tabulator:
             interval = np.arange(block.rows.start, block.rows.stop)
             columns["netting_period"] = np.searchsorted(setup.netting_starts, interval, side="right") - 1
         return columns
-
-    def _status_columns(self, block: Block, intervals: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Where several things went wrong, the status names the gravest."""
-        flags = block.cleared.solution.status
-        status = np.full(len(flags), "ok", dtype=object)
-        status[flags & AC_UNSETTLED > 0] = "ac-unsettled"
-        status[flags & ENVELOPE_UNMET > 0] = "envelope-unmet"
-        status[flags & LIMIT_UNMET > 0] = "infeasible"
-        if self.grid and block.flows:
-            # Also a bus that no member can move, behind no resistance.
-            if self.setup.mechanism.sees_feeder and block.planned_net_kw is None:
-                broken = self.grid.outside_band_pu(block.flows.vm_linear_pu) > VIOLATION_PU
-                status[intervals["ac_violation"] & (status == "ok") if block.losses else broken] = "infeasible"
-            status[~block.flows.converged] = "ac-diverged"
-        status[flags & UNSOLVED > 0] = "unsolved"
-        return {
-            "status": status,
-            "binding_limits": self._binding_limits(block),
-            "general_solver": flags & (GENERAL_SOLVER | UNSOLVED) > 0,
-        }
-
-    def _binding_limits(self, block: Block) -> np.ndarray:
-        solution = block.cleared.solution
-        listed = np.full(len(solution.status), "", dtype=object)
-        congested = np.flatnonzero(solution.status & CONGESTED)
-        place, row = np.nonzero(solution.dual[congested])
-        names = np.where(solution.dual[congested[place], row] > 0, self.limit_names[0][row], self.limit_names[1][row])
-        place, names = place[names != ""], names[names != ""].tolist()
-        starts = np.searchsorted(place, np.arange(len(congested) + 1)).tolist()
-        for t, start, end in zip(congested, starts, starts[1:], strict=False):
-            rest = f"; {end - start - LISTED_LIMITS} more" if end - start > LISTED_LIMITS else ""
-            listed[t] = "; ".join(names[start : min(end, start + LISTED_LIMITS)]) + rest
-        return listed
-
-
-_ENVELOPE_NAMES = np.array(["", "", "", "import limit"], object), np.array(["", "", "", "export limit"], object)
 
 
 def _grid_columns(grid: Grid, flows: Flows) -> dict[str, np.ndarray]:
