@@ -69,7 +69,8 @@ class Adjoint:
         interval = np.arange(gradient.shape[1]) if interval is None else np.ascontiguousarray(interval, np.int64)
         width, ports = min(LANES, len(interval)), len(self.loaded.row)
         lanes = _Lanes(
-            *np.zeros((2, chain.size + 4, width)),
+            np.zeros((chain.size + 4, width)),
+            np.zeros((chain.size + 4, width)),
             np.empty((ports, 4, width)),
             np.empty((ports, 2, width)),
             *np.empty((3, width)),

@@ -159,7 +159,12 @@ def _ac_warnings(scenario: Scenario, intervals: pd.DataFrame, grid: dict[str, An
         warnings.append(
             f"{check['program']} did not converge in {check['not_converged']:,} of the intervals it checked."
         )
-    if check and (check["max_difference_pu"] or 0) > CROSS_CHECK_PU:
+    if check and check.get("import_difference_pu", 0) > CROSS_CHECK_PU:
+        warnings.append(
+            f"Without prices, our voltages differ from OpenDSS's own run of the model by "
+            f"{check['import_difference_pu']:.1e} pu, so something in the model is not followed."
+        )
+    if check and (check["max_difference_pu"] or 0) > max(CROSS_CHECK_PU, check.get("import_difference_pu", 0)):
         warnings.append(f"Our AC voltages differ from {check['program']}'s by {check['max_difference_pu']:.1e} pu.")
     return warnings
 

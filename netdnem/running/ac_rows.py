@@ -137,7 +137,8 @@ class WorkingSet(TreeRows):
                 side[case, row] = (side[case, row] - old_kw) * ratio + new_kw
             by_case = sparse.csr_array((dual[case, row], (case, np.arange(len(case)))), (len(at), len(case)))
             price_correction -= by_case @ (new / ratio[:, np.newaxis] - old)
-        self._admit(at, *(part[keep[self.entering[0]]] for part in self.entering), limits)
+        case, row = self.entering
+        self._admit(at, case[keep[case]], row[keep[case]], limits)
 
     def _admit(self, at: Ints, case: Ints, row: Ints, limits: Limits) -> None:
         """A violated limit that all the members' power hardly moves is not pursued, but held where it was unpriced."""

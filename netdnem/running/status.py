@@ -52,7 +52,7 @@ class Statuses:
         status[flags & AC_UNSETTLED > 0] = "ac-unsettled"
         status[flags & ENVELOPE_UNMET > 0] = "envelope-unmet"
         status[flags & LIMIT_UNMET > 0] = "infeasible"
-        if self.grid and block.flows:
+        if self.grid and block.flows and ac_violation is not None:
             # Also a bus that no member can move, behind no resistance.
             if self.priced_grid and block.planned_net_kw is None:
                 broken = self.grid.outside_band_pu(block.flows.vm_linear_pu) > VIOLATION_PU
