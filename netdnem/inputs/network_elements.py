@@ -23,6 +23,7 @@ SIMBENCH_ZONE = "Europe/Berlin"
 
 # Where SimBench keeps the profiles of each of pandapower's tables.
 _PROFILE_TABLES = {"load": ["load"], "sgen": ["powerplants", "renewables"], "storage": ["storage"]}
+_ELEMENT_TABLES = ["load", "asymmetric_load", "sgen", "asymmetric_sgen", "storage"]
 _UNTYPED = ["", "wye", "delta"]  # pandapower's default `type` is the connection, not the source of energy
 
 
@@ -38,7 +39,8 @@ def elements_of(feeder: Feeder | ThreePhaseFeeder) -> pd.DataFrame:
         return pd.DataFrame(map(_from_device, feeder._devices), [device.name for device in feeder._devices], columns)
     if feeder.origin is None:
         return _from_bus_table(feeder.buses)
-    elements = pd.concat([_from_net(feeder.origin.net, table) for table in _PROFILE_TABLES])
+    elements = pd.concat([_from_net(feeder.origin.net, table) for table in _ELEMENT_TABLES])
+    elements = elements.astype(dict.fromkeys(["bus", "name", "kind", "kw_profile", "kvar_profile"], object))
     elements = elements[feeder.position(elements["bus"]) >= 0]
     load_kw = elements[elements["kind"] == "load"].groupby("bus")["kw"].sum()
     if ((load_kw > 0) & (feeder.buses["load_kw"][load_kw.index] == 0)).any():
@@ -77,13 +79,17 @@ def _from_net(net: Any, table: str) -> pd.DataFrame:
     def profiles(suffix: str) -> list[str]:
         return [f"{table}: {name}{suffix}" if name and net.get("profiles") else STEADY for name in texts("profile")]
 
-    factor = (-1e3 if table == "sgen" else 1e3) * rows["scaling"].to_numpy(float)
+    def total(column: str) -> np.ndarray:
+        phases = ["_a", "_b", "_c"] if table.startswith("asymmetric") else [""]
+        return rows[[column.format(phase) for phase in phases]].to_numpy(float).sum(axis=1)
+
+    factor = (-1e3 if table.endswith("sgen") else 1e3) * rows["scaling"].to_numpy(float)
     columns = {
         "bus": texts("bus"),
         "name": texts("name"),
-        "kind": [_kind(table, type_) for type_ in texts("type")],
-        "kw": factor * rows["p_mw"].to_numpy(float),
-        "kvar": factor * rows["q_mvar"].to_numpy(float),
+        "kind": [_kind(table.removeprefix("asymmetric_"), type_) for type_ in texts("type")],
+        "kw": factor * total("p{}_mw"),
+        "kvar": factor * total("q{}_mvar"),
         "kw_profile": profiles("_pload" if table == "load" else ""),
         "kvar_profile": profiles("_qload") if table == "load" else STEADY,
     }

@@ -128,7 +128,8 @@ def _chosen(candidates: pd.DataFrame, choice: Choice, seed: int) -> np.ndarray:
 def _matching(candidates: pd.DataFrame, wanted: int | str) -> np.ndarray:
     """A whole number is a load's index. Text is a label such as "load 7", or else a name, or else a bus."""
     if isinstance(wanted, Integral):
-        return candidates.index == f"load {wanted}"
+        table = "load" if candidates.index.str.startswith("load ").any() else "asymmetric_load"
+        return candidates.index == f"{table} {wanted}"
     text = as_name(wanted) or None
     matches = (np.asarray(column == text) for column in (candidates.index, candidates["name"], candidates["bus"]))
     return next((match for match in matches if match.any()), np.zeros(len(candidates), bool))

@@ -155,3 +155,27 @@ def test_a_simbench_year_is_priced_checked_and_settled():
     assert result.summary["market"]["statuses"] == {"ok": 35_136}
     assert result.summary["grid"]["cross_check"]["max_difference_pu"] < 1e-6
     assert result.bills["payment"].sum() == pytest.approx(result.summary["market"]["meter_bill"])
+
+
+def test_asymmetric_loads_and_pv_become_members():
+    import pandapower.networks
+
+    net = pandapower.networks.ieee_european_lv_asymmetric()
+    pandapower.create_asymmetric_sgen(net, net.asymmetric_load["bus"][0], p_a_mw=0.004, type="PV")
+    market = netdnem.Market(mechanism="passive")
+    result = netdnem.run(
+        netdnem.scenario_from_network(net, netdnem.Tariff(0.3, 0.1), market=market), cross_check="none"
+    )
+    pandapower.runpp(net, numba=False)
+    assert len(result.bills) == 55 and result.bills["generation_kwh"]["asymmetric_load 0"] == pytest.approx(4)
+    np.testing.assert_allclose(result.vm_pu.iloc[0][net.bus.index.astype(str)], net.res_bus["vm_pu"], atol=1e-6)
+    assert any("summed over their phases" in warning for warning in result.warnings)
+
+
+def test_a_net_without_loads_is_refused_in_words():
+    import pandapower.networks
+
+    net = pandapower.networks.case33bw()
+    net.load = net.load.iloc[:0]
+    with pytest.raises(netdnem.InputError, match="no loads or PV"):
+        netdnem.scenario_from_network(net, netdnem.Tariff(0.3, 0.1))
