@@ -8,7 +8,7 @@ from power_grid_model import CalculationMethod, PowerGridModel, initialize_array
 import feeders
 from benchmarks.timing import Line, best_of, require_equal
 from feeders.arrays import Floats
-from feeders.powerflow import ac_flow
+from feeders.balanced.powerflow import ac_flow
 
 ACCURACY_PU = 1e-8
 METHODS = [CalculationMethod.iterative_current, CalculationMethod.newton_raphson]  # the linear ones are not exact

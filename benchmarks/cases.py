@@ -59,7 +59,7 @@ def _bushy(buses: int, random: np.random.Generator) -> feeders.Feeder:
 
 
 def _drops(feeder: feeders.Feeder, bus: np.ndarray, member_kw: np.ndarray) -> np.ndarray:
-    from feeders.lindistflow import linear_flow
+    from feeders.balanced.lindistflow import linear_flow
 
     p_kw = np.zeros((len(feeder.tree.parent), len(member_kw)))
     np.add.at(p_kw, bus, member_kw.T)

@@ -8,14 +8,14 @@ from benchmarks.cases import DAY, YEAR, community
 from benchmarks.qp_peers import with_clarabel, with_piqp
 from benchmarks.timing import Line, best_of, require_equal
 from feeders.arrays import Ints
-from netdnem.clearing.curves import Curves
-from netdnem.clearing.problem import CONGESTED, GENERAL_SOLVER, UNSOLVED, Problem
-from netdnem.clearing.solver import clear
-from netdnem.running.demand import demand_in
-from netdnem.running.pricing import on_feeder, pose
-from netdnem.running.radial_grid import RadialGrid
+from netdnem.pricing.balanced_grid import BalancedGrid
+from netdnem.pricing.demand import demand_in
+from netdnem.pricing.prices import on_feeder, pose
 from netdnem.running.run import blocks_of
-from netdnem.scenario import setup_of
+from netdnem.scenario.scenario import setup_of
+from netdnem.solver.clear import clear
+from netdnem.solver.curves import Curves
+from netdnem.solver.problem import CONGESTED, GENERAL_SOLVER, UNSOLVED, Problem
 
 # Buses, members, intervals, how many of them the peers solve, and the target.
 SIZES = [
@@ -29,8 +29,8 @@ SIZES = [
 def lines() -> Iterator[Line]:
     for (buses, members, intervals, sampled, target), bushy in [*((size, False) for size in SIZES), (SIZES[-1], True)]:
         setup = setup_of(community(buses, members, intervals, bushy=bushy))
-        grid, rows = RadialGrid(setup.site), slice(None)
-        given = grid.given_loads(setup.roster.q_kvar.block(rows), rows)
+        grid, rows = BalancedGrid(setup.site), slice(None)
+        given = grid.given_loads(setup.member_data.q_kvar.block(rows), rows)
         problem = on_feeder(pose(setup, setup.mechanism, demand_in(setup, rows), rows), grid, given)[0]
         solution = clear(problem)
         congested = solution.status & CONGESTED > 0

@@ -13,8 +13,8 @@ import piqp
 from scipy import sparse
 
 from feeders.arrays import Floats, Ints
-from netdnem.clearing.curves import RAMP
-from netdnem.clearing.problem import Problem
+from netdnem.solver.curves import RAMP
+from netdnem.solver.problem import Problem
 
 
 class Interval(NamedTuple):

@@ -11,8 +11,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from netdnem.inputs.feeder_source import load_feeder
-from netdnem.inputs.series import read_series
+from netdnem.scenario.feeder_source import load_feeder
+from netdnem.tabular.series import read_series
 
 MEMBERS = 50
 

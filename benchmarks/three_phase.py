@@ -16,9 +16,9 @@ import pandas as pd
 import netdnem
 from benchmarks.cases import DAY, YEAR
 from benchmarks.timing import Line, best_of, require_equal
-from feeders.phases.crosscheck import replica
-from netdnem.running.grid import grid_of
-from netdnem.scenario import setup_of
+from feeders.formats.opendss.crosscheck import replica
+from netdnem.pricing.grid import grid_of
+from netdnem.scenario.scenario import setup_of
 
 SAMPLED_INTERVALS = 10 * DAY
 

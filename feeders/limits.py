@@ -7,11 +7,11 @@ from typing import NamedTuple, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from feeders.balanced.feeder import Feeder
+from feeders.balanced.tree import per_unit_tree
 from feeders.errors import InputError, listing
-from feeders.feeder import Feeder
-from feeders.phases.feeder import ThreePhaseFeeder
-from feeders.phases.wires import wires_of
-from feeders.tree import per_unit_tree
+from feeders.unbalanced.feeder import ThreePhaseFeeder
+from feeders.unbalanced.wires import wires_of
 
 OneFeeder = TypeVar("OneFeeder", Feeder, ThreePhaseFeeder)
 

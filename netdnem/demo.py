@@ -7,10 +7,10 @@ feeder size, so we reproduce the paper's four regimes and not its figures.
 import numpy as np
 import pandas as pd
 
-from feeders.ieee import ieee13
-from netdnem.community.members import Members
-from netdnem.community.tariff import Tariff
-from netdnem.scenario import Scenario
+from feeders.catalogue.ieee13_balanced import ieee13
+from netdnem.scenario.members import Members
+from netdnem.scenario.scenario import Scenario
+from netdnem.scenario.tariff import Tariff
 
 # By bus: the number of prosumers, and the typical load of each in kW.
 # Bus 634 is kept light, so that its 500 kVA transformer never sets a price.

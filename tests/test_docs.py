@@ -12,9 +12,9 @@ import pytest
 import feeders
 import netdnem
 from netdnem.cli import main
-from netdnem.community.utilities import UTILITIES
-from netdnem.inputs.feeder_source import _IMPORTERS
-from netdnem.mechanisms import MECHANISMS
+from netdnem.scenario.feeder_source import _IMPORTERS
+from netdnem.scenario.mechanisms import MECHANISMS
+from netdnem.scenario.utilities import UTILITIES
 from netdnem.settlement import RULES
 
 ROOT = Path(__file__).parents[1]

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.cluster.hierarchy import DisjointSet
 
+from feeders.balanced.feeder import Feeder, Origin
+from feeders.balanced.tables import BACKGROUND_COLUMNS
 from feeders.errors import InputError, listing
-from feeders.feeder import Feeder, Origin
 from feeders.formats.twoports import Branch, can_merge, merged
 from feeders.limits import RATE_THEM, FileLimits, stating, unrated_lines
-from feeders.tables import BACKGROUND_COLUMNS
 
 
 class Remark(NamedTuple):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from feeders.arrays import Floats
 from feeders.errors import listing
 from netdnem.cli.terminal import say, show_facts
-from netdnem.scenario import Scenario, Setup, setup_of
+from netdnem.scenario.scenario import Scenario, Setup, setup_of
 
 
 def show_understood(scenario: Scenario) -> None:
@@ -24,12 +24,12 @@ def _span(values: Floats) -> str:
 
 
 def _community(setup: Setup) -> Iterator[tuple[str, str]]:
-    (times, hours), roster = setup.timeline, setup.roster
+    (times, hours), member_data = setup.timeline, setup.member_data
     zone = "no time zone" if times.tz is None else times.tz
     first, last = (f"{time:%Y-%m-%d %H:%M}" for time in (times[0], times[-1]))
     yield "Intervals", f"{len(times):,} of {hours * 60:g} min, the first at {first} and the last at {last} ({zone})"
-    yield "Members", f"{len(roster.names):,}: {listing(roster.names, 4)}"
-    for label, profile in (("Load", roster.load), ("PV", roster.pv)):
+    yield "Members", f"{len(member_data.names):,}: {listing(member_data.names, 4)}"
+    for label, profile in (("Load", member_data.load), ("PV", member_data.pv)):
         if len(profile.positions):
             kw = profile.total()
             energy = f"{kw.sum() * hours:,.1f} kWh, peaking at {kw.max():,.1f} kW"

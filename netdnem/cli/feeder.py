@@ -32,7 +32,7 @@ def feeder(
     """Read a feeder and solve it in AC at its own loads."""
     with working("Solving the feeder"):
         from netdnem.cli.survey import show_survey, survey
-        from netdnem.inputs.feeder_source import load_feeders
+        from netdnem.scenario.feeder_source import load_feeders
 
         held = options.held(taps, switches)
         held.update(file_limits=file_limits, default_line_amps=default_line_amps)

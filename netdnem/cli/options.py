@@ -98,8 +98,8 @@ def names_in(given: list[str] | None) -> list[str] | None:
 
 def check_out(out: Path, kind: str) -> None:
     """Refuse a folder that holds something else before the work, and not after."""
+    from netdnem.results.destination import rehearse_saving
     from netdnem.results.saved import SUMMARY
-    from netdnem.studies.rehearsal import rehearse_saving
 
     if out.exists():
         rehearse_saving(out, kind, [SUMMARY])
@@ -141,8 +141,8 @@ def misplaced(source: str, for_feeders: dict[str, Any], for_scenarios: dict[str,
 
 
 def parse_overrides(settings: list[str] | None, flag: str = "--set") -> dict[str, object]:
-    from netdnem.inputs.overrides import parse_override
-    from netdnem.inputs.reporting import collecting
+    from netdnem.loading.overrides import parse_override
+    from netdnem.tabular.reporting import collecting
 
     faults: list[str] = []
     overrides = []

@@ -90,7 +90,7 @@ def settle(
     """Share a community's bill among its members, from their meter readings or from a run."""
     with working("Settling") as progress:
         import netdnem
-        from netdnem.inputs.overrides import with_overrides
+        from netdnem.loading.overrides import with_overrides
 
         overrides = options.parse_overrides(settings)
         table = tariff and _given(file=tariff, day_first=day_first)

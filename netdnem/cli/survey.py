@@ -5,12 +5,12 @@ from typing import Any
 
 import pandas as pd
 
+from feeders.balanced.feeder import Feeder
 from feeders.errors import listing
-from feeders.feeder import Feeder
 from netdnem.cli.terminal import say, show_facts, show_table, show_warnings
-from netdnem.inputs.feeder_source import AnyFeeder
 from netdnem.report.wording import counted
 from netdnem.results.result import Tables
+from netdnem.scenario.feeder_source import AnyFeeder
 
 
 class Survey(Tables):

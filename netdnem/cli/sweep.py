@@ -40,7 +40,7 @@ def sweep(
 ) -> None:
     """Run a scenario at every combination of some keys' values."""
     with working("Solving points") as progress:
-        from netdnem.studies.sweep import sweep as run_sweep
+        from netdnem.studies.sweep.study import sweep as run_sweep
 
         result = run_sweep(
             scenario,
@@ -75,7 +75,7 @@ def sweep(
 
 
 def parse_grid(texts: list[str]) -> dict[str, list[Any]]:
-    from netdnem.inputs.reporting import collecting
+    from netdnem.tabular.reporting import collecting
 
     faults: list[str] = []
     grid: dict[str, list[Any]] = {}
@@ -105,8 +105,8 @@ def _split(spelling: str) -> list[str]:
 
 
 def _values(item: str) -> list[Any]:
-    from netdnem.inputs.overrides import parse_override
-    from netdnem.studies.sweep import MAX_POINTS
+    from netdnem.loading.overrides import parse_override
+    from netdnem.studies.sweep.study import MAX_POINTS
 
     if re.fullmatch(f"{_NUMBER}:{_NUMBER}", item) and item[0] not in "+-":  # a signed one is an offset from UTC
         raise InputError(f"the range '{item}' needs a step: START:STOP:STEP.")

@@ -180,7 +180,7 @@ class PandapowerController(Controller):
         response, layout = outcome.block.by_connection, self._layout
         generating = np.flatnonzero(response.generation_kw[0])
         if len(homeless := np.setdiff1d(generating, layout.elements["sgen"].connection)):
-            names = self._stepper._setup.roster.names[homeless]
+            names = self._stepper._setup.member_data.names[homeless]
             raise InputError(f"There is no sgen for the PV of {listing(names)}. Give each one in `sgens`.")
         for table, p_mw in response_mw(net, layout, response).items():
             labels = layout.elements[table].labels

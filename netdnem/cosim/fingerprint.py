@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from netdnem.cosim.given import Inputs, Named
-from netdnem.scenario import Scenario
+from netdnem.scenario.scenario import Scenario
 
 ROWS_AT_ONCE = 1024
 
@@ -22,7 +22,7 @@ _BATTERY_KEYS = (
 def fingerprint(scenario: Scenario, inputs: Inputs) -> dict[str, str]:
     """A digest for each part. Of a member that is a Python function, only the name counts."""
     setup, members, named = inputs.setup, scenario.members, inputs.named
-    roster, site, numbers = setup.roster, setup.site, {key: one.values for key, one in inputs.numbers.items()}
+    member_data, site, numbers = setup.member_data, setup.site, {key: one.values for key, one in inputs.numbers.items()}
     rules = setup.market.model_dump(exclude_defaults=True, exclude={"import_limit_kw", "export_limit_kw"})
     rules |= {"mechanism": setup.mechanism.name, "settlement": setup.settlement}
     if rules.get("grid_model") == "linear":
@@ -30,9 +30,16 @@ def fingerprint(scenario: Scenario, inputs: Inputs) -> dict[str, str]:
     parts: dict[str, list[Any]] = {
         "times": [setup.timeline.times[0].isoformat(), str(len(setup.timeline.times)), setup.timeline.hours],
         "members": [
-            *(roster.names, roster.bus, roster.phase, roster.curtailable, roster.elasticity, roster.responsive),
-            *(roster.kvar_per_kw, members.reference_price, members.devices, members.bids),
-            sorted(one.name for one in roster.respondents),
+            *(
+                member_data.names,
+                member_data.bus,
+                member_data.phase,
+                member_data.curtailable,
+                member_data.elasticity,
+                member_data.responsive,
+            ),
+            *(member_data.kvar_per_kw, members.reference_price, members.devices, members.bids),
+            sorted(one.name for one in member_data.respondents),
             *(named[key] for key in ("q_kvar", "import_limit_kw", "export_limit_kw")),
         ],
         "load, PV or readings": [named[key] for key in ("load_kw", "pv_kw", "shared_pv_kw", "readings_kw")],
@@ -47,7 +54,7 @@ def fingerprint(scenario: Scenario, inputs: Inputs) -> dict[str, str]:
     if site:
         parts["feeder"] = [
             *(site.feeder.buses[["vn_kv"]], site.feeder.buses.filter(like="shunt"), site.feeder.branches),
-            *(site.feeder.exempt, site.v_min_pu, site.v_max_pu, site.bus_of_connection[len(roster.names) :]),
+            *(site.feeder.exempt, site.v_min_pu, site.v_max_pu, site.bus_of_connection[len(member_data.names) :]),
             *(numbers["v_slack_pu"], site.columns, named["background_kw"], named["background_kvar"]),
         ]
     return {title: _digest(values) for title, values in parts.items()}

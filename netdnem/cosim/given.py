@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from feeders.errors import InputError, listing, raise_if_any, suggestion
-from netdnem.community.cells import as_name
-from netdnem.community.profile import Profile
-from netdnem.inputs.rate_alignment import aligned_tariff
-from netdnem.scenario import Scenario, setup_of
+from netdnem.scenario.profile import Profile
+from netdnem.scenario.rate_alignment import aligned_tariff
+from netdnem.scenario.scenario import Scenario, setup_of
+from netdnem.tabular.columns import as_name
 
 Given = dict[str, Any]  # by keyword: a float, or floats by name
 
@@ -41,17 +41,17 @@ class Inputs:
 
     def __init__(self, scenario: Scenario) -> None:
         self.setup = setup = setup_of(scenario)
-        roster, market = setup.roster, setup.market
+        member_data, market = setup.member_data, setup.market
         plants = pd.Index([f"shared PV {k + 1}" for k in range(len(setup.shared_pv))], dtype=object)
         plant_kw = pd.DataFrame({name: one.pv.to_numpy() for name, one in zip(plants, setup.shared_pv, strict=True)})
         self.named = {
-            "pv_kw": Named("member", roster.names, roster.pv),
-            "load_kw": Named("member", roster.names, roster.load),
-            "q_kvar": Named("member", roster.names, roster.q_kvar),
-            "import_limit_kw": Named("member", roster.names, roster.import_limit_kw),
-            "export_limit_kw": Named("member", roster.names, roster.export_limit_kw),
+            "pv_kw": Named("member", member_data.names, member_data.pv),
+            "load_kw": Named("member", member_data.names, member_data.load),
+            "q_kvar": Named("member", member_data.names, member_data.q_kvar),
+            "import_limit_kw": Named("member", member_data.names, member_data.import_limit_kw),
+            "export_limit_kw": Named("member", member_data.names, member_data.export_limit_kw),
             "shared_pv_kw": Named("plant", plants, Profile("shared PV", plants, 0.0, plant_kw, [])),
-            "readings_kw": Named("member", roster.names, roster.readings),
+            "readings_kw": Named("member", member_data.names, member_data.readings),
         }
         self.numbers = {
             "buy": _rate(scenario, "buy"),

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from feeders.errors import suggestion
+from netdnem.pricing.prices import bus_of_owner
 from netdnem.running.block import Block
-from netdnem.running.pricing import bus_of_owner
 from netdnem.running.tables import Columns
-from netdnem.scenario import Setup
+from netdnem.scenario.scenario import Setup
 
 
 class Interval:
@@ -67,4 +67,4 @@ def interval_of(setup: Setup, block: Block, tables: dict[str, Columns], figures:
 def _member_prices(setup: Setup, block: Block) -> np.ndarray:
     if setup.mechanism.own_meters:
         return np.where(block.accounts.net_kw >= 0, *block.ledger.rates)
-    return block.prices.by_solver_bus[:, bus_of_owner(block.cleared)[: len(setup.roster.names)]]
+    return block.prices.by_solver_bus[:, bus_of_owner(block.cleared)[: len(setup.member_data.names)]]

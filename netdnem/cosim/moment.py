@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from feeders.errors import InputError
-from netdnem.community.profile import Profile
-from netdnem.community.tariff import Tariff, rates_over
 from netdnem.cosim.given import Given, Inputs, Named
-from netdnem.scenario import Scenario, Setup, price_cap_of, reference_price_of
-from netdnem.timeline import Timeline
+from netdnem.scenario.profile import Profile
+from netdnem.scenario.scenario import Scenario, Setup, price_cap_of, reference_price_of
+from netdnem.scenario.tariff import Tariff, rates_over
+from netdnem.scenario.timeline import Timeline
 
 ONLY_ROW = slice(0, 1)
 
@@ -42,18 +42,18 @@ def setup_at(scenario: Scenario, inputs: Inputs, number: int, given: Given) -> S
     price_scale = max(setup.price_scale, float(np.abs(rates).max()))
     price_cap = price_cap_of(setup.market, price_scale, rates)
     low, high = min(inputs.rate_span[0], rates.sell[0]), max(inputs.rate_span[1], rates.buy[0])
-    asked = [one.curves(times, low, high, price_cap) for one in setup.roster.respondents if one.needs_time]
+    asked = [one.curves(times, low, high, price_cap) for one in setup.member_data.respondents if one.needs_time]
 
-    kvar_per_kw = setup.roster.kvar_per_kw.copy()
+    kvar_per_kw = setup.member_data.kvar_per_kw.copy()
     kvar_per_kw[profiles["q_kvar"].positions] = 0
-    roster = setup.roster._replace(
+    member_data = setup.member_data._replace(
         pv=profiles["pv_kw"],
         load=profiles["load_kw"],
         q_kvar=profiles["q_kvar"],
         kvar_per_kw=kvar_per_kw,
         import_limit_kw=profiles["import_limit_kw"],
         export_limit_kw=profiles["export_limit_kw"],
-        readings=_unvarying(setup.roster.readings),
+        readings=_unvarying(setup.member_data.readings),
         respondents=[],
     )
     site = setup.site and setup.site._replace(
@@ -64,10 +64,10 @@ def setup_at(scenario: Scenario, inputs: Inputs, number: int, given: Given) -> S
     timeline, plant_kw = Timeline(times, setup.timeline.hours), profiles["shared_pv_kw"].block(ONLY_ROW)[0]
     return setup._replace(
         timeline=timeline,
-        roster=roster,
+        member_data=member_data,
         steady_curves=[*setup.steady_curves, *(part for parts in asked for part in parts)],
         shared_pv=[replace(one, pv=pd.Series(kw, times)) for one, kw in zip(setup.shared_pv, plant_kw, strict=True)],
-        reference_price=reference_price_of(scenario.members, roster, rates, timeline),
+        reference_price=reference_price_of(scenario.members, member_data, rates, timeline),
         rates=rates,
         netting_starts=np.zeros(1, np.int64),
         meter_limits_kw=(np.array([values["meter_import_limit_kw"]]), np.array([values["meter_export_limit_kw"]])),
@@ -81,7 +81,9 @@ def setup_at(scenario: Scenario, inputs: Inputs, number: int, given: Given) -> S
 def with_readings(moment: Setup, inputs: Inputs, number: int, readings_kw: dict[str, float] | None) -> Setup | None:
     """None if neither the caller nor the scenario has any for this interval."""
     readings = _row(inputs.named["readings_kw"], number, moment.timeline.times, readings_kw)
-    return None if readings.times is None else moment._replace(roster=moment.roster._replace(readings=readings))
+    return (
+        None if readings.times is None else moment._replace(member_data=moment.member_data._replace(readings=readings))
+    )
 
 
 def _row(named: Named, number: int, times: pd.DatetimeIndex, given: dict[str, float] | None) -> Profile:

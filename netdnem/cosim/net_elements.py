@@ -9,13 +9,13 @@ import pandapower as pp
 import pandas as pd
 
 from feeders.arrays import Ints
+from feeders.balanced.feeder import Feeder
 from feeders.errors import InputError, listing, raise_if_any, suggestion
-from feeders.feeder import Feeder
-from netdnem.community.cells import as_name
-from netdnem.holdings import central_assets, titled_assets
-from netdnem.inputs.feeder_source import load_feeder
-from netdnem.inputs.network_members import choose_members
-from netdnem.scenario import Setup
+from netdnem.loading.network_members import choose_members
+from netdnem.scenario.feeder_source import load_feeder
+from netdnem.scenario.ownership import central_assets, titled_assets
+from netdnem.scenario.scenario import Setup
+from netdnem.tabular.columns import as_name
 
 Owned = Mapping[Any, Any]  # by member: an index, or a list of them
 
@@ -49,19 +49,19 @@ def layout_of(net: pp.pandapowerNet, setup: Setup, loads: Owned | None, sgens: O
     net_bus = _net_buses(net, feeder, is_origin)
     bus = net_bus[setup.site.bus_of_connection]
     if loads is None and sgens is None and is_origin:
-        loads, sgens = _made_members(feeder, setup.roster.names)
+        loads, sgens = _made_members(feeder, setup.member_data.names)
     faults: list[str] = []
     own = {
         table: _owned(net, table, given or {}, setup, bus, faults)
         for table, given in (("load", loads), ("sgen", sgens))
     }
-    if len(unmetered := np.setdiff1d(list(own["load"]), setup.roster.load.positions).astype(int)):
+    if len(unmetered := np.setdiff1d(list(own["load"]), setup.member_data.load.positions).astype(int)):
         faults.append(
-            f"`loads` is only for members with a metered `load`, not {listing(setup.roster.names[unmetered])}."
+            f"`loads` is only for members with a metered `load`, not {listing(setup.member_data.names[unmetered])}."
         )
     raise_if_any(faults)
 
-    titles = [*setup.roster.names, *central_assets(titled_assets(setup.shared_pv, setup.batteries))]
+    titles = [*setup.member_data.names, *central_assets(titled_assets(setup.shared_pv, setup.batteries))]
     elements = {}
     for table, needed in _needed(setup).items():
         rows = [(index, who, False) for who, indexes in own.get(table, {}).items() for index in indexes]
@@ -115,7 +115,7 @@ def _owned(
     """Indexes in the table, by the member's position."""
     if not isinstance(given, Mapping | pd.Series):
         raise InputError(f"`{table}s` must be a dict from members to indexes in net.{table}, not {given!r:.40}.")
-    names, found, taken = setup.roster.names, {}, set()
+    names, found, taken = setup.member_data.names, {}, set()
     for label, value in given.items():
         if (name := as_name(label)) not in names:
             faults.append(f"`{table}s` names an unknown member: {name}.{suggestion(name, names)}")
@@ -136,12 +136,12 @@ def _owned(
 
 def _needed(setup: Setup) -> dict[str, list[int]]:
     """The connections that need an element in each table."""
-    members, plants = len(setup.roster.names), len(setup.shared_pv)
+    members, plants = len(setup.member_data.names), len(setup.shared_pv)
     connection = setup.shares.argmax(axis=1)
     connection[setup.central] = members + np.arange(len(setup.central))
     return {
         "load": list(range(members)),
-        "sgen": sorted({*setup.roster.pv.positions, *connection[:plants]}),
+        "sgen": sorted({*setup.member_data.pv.positions, *connection[:plants]}),
         "storage": sorted(set(connection[plants:])),
     }
 

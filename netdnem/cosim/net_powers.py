@@ -7,10 +7,10 @@ import pandapower as pp
 import pandas as pd
 
 from feeders.arrays import Floats
-from feeders.formats.pandapower_net import POWERS_MVA
-from netdnem.clearing.accounts import Accounts
+from feeders.formats.pandapower.importer import POWERS_MVA
 from netdnem.cosim.net_elements import Layout
-from netdnem.scenario import Setup
+from netdnem.scenario.scenario import Setup
+from netdnem.solver.accounts import Accounts
 
 KW_PER_MW = {"load": 1e3, "sgen": -1e3, "storage": 1e3}  # of consumption
 
@@ -18,7 +18,7 @@ KW_PER_MW = {"load": 1e3, "sgen": -1e3, "storage": 1e3}  # of consumption
 def inputs_in(net: pp.pandapowerNet, layout: Layout, setup: Setup) -> dict[str, Any]:
     """What the net's set points say of the members, of everyone else, and of the slack."""
     assert setup.site is not None
-    names, buses = setup.roster.names, pd.Index(layout.net_bus)
+    names, buses = setup.member_data.names, pd.Index(layout.net_bus)
     own = {table: np.zeros(len(names), complex) for table in layout.reads}
     others = np.zeros(len(buses) + 1, complex)  # the last place takes what lies outside the feeder
     for table in (table for table in POWERS_MVA if len(net[table])):

@@ -82,7 +82,7 @@ class MosaikSimulator(mosaik_api_v3.Simulator):
         if num != 1 or self._entities:
             raise InputError("A MosaikSimulator holds one Community. Start another simulator for another.")
         setup, grid = self._stepper._setup, self._stepper._grid
-        children = {f"member {name}": _Entity("Member", name) for name in setup.roster.names}
+        children = {f"member {name}": _Entity("Member", name) for name in setup.member_data.names}
         children |= {f"bus {name}": _Entity("Bus", name) for name in (grid.buses if grid else ())}
         children |= {f"battery {k + 1}": _Entity("Battery", f"battery {k + 1}") for k in range(len(setup.batteries))}
         children |= {name: _Entity("SharedPV", name) for name in self._stepper._inputs.named["shared_pv_kw"].names}

@@ -17,7 +17,7 @@ from netdnem.cosim.given import Given
 from netdnem.results.folder import PathLike
 from netdnem.running.block import Charge
 from netdnem.running.statements import accrued_columns
-from netdnem.scenario import Setup
+from netdnem.scenario.scenario import Setup
 from netdnem.version import __version__
 
 FORMAT_VERSION = 1
@@ -96,7 +96,7 @@ def read_state(
         raise InputError(f"'{path}' is damaged: the stored energy does not fit the batteries.")
     columns, totals = accrued_columns(setup), {}
     for period, sums in saved.totals.items():
-        if any(len(sums.get(column, ())) != len(setup.roster.names) for column in columns):
+        if any(len(sums.get(column, ())) != len(setup.member_data.names) for column in columns):
             raise InputError(f"'{path}' is damaged: the totals of {period} are not complete.")
         totals[period] = np.array([sums[column] for column in columns]).T
     given = saved.priced_with and _mapped(saved.priced_with, lambda value: math.inf if value is None else value)

@@ -15,13 +15,13 @@ from netdnem.cosim.given import Given, Inputs, refuse_what_cannot_be_stepped
 from netdnem.cosim.interval import Interval, interval_of
 from netdnem.cosim.moment import ONLY_ROW, setup_at, time_of, with_readings
 from netdnem.cosim.state import State, read_state, write_state
+from netdnem.pricing.demand import demand_in
+from netdnem.pricing.grid import Grid, grid_of
 from netdnem.results.folder import PathLike
 from netdnem.running.block import Block, Charge, Plan, plan_block, settle_block
-from netdnem.running.demand import demand_in
-from netdnem.running.grid import Grid, grid_of
 from netdnem.running.statements import Statements, accrued_columns, statement_tables
 from netdnem.running.tables import Tabulator
-from netdnem.scenario import Scenario, Setup, setup_of
+from netdnem.scenario.scenario import Scenario, Setup, setup_of
 
 ByName: TypeAlias = Mapping[Any, float] | pd.Series
 
@@ -212,7 +212,7 @@ class Stepper:
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         setup, totals = self._setup, self._state.totals
-        shape = len(totals), len(setup.roster.names), len(accrued_columns(setup))
+        shape = len(totals), len(setup.member_data.names), len(accrued_columns(setup))
         periods = pd.Index(list(totals), name="period", dtype=object)
         return statement_tables(setup, periods, np.reshape(list(totals.values()), shape))
 

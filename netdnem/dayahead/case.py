@@ -13,9 +13,9 @@ from feeders.errors import InputError, listing, raise_if_any, suggestion
 from netdnem.dayahead import devices, forecasts, rows
 from netdnem.dayahead.prices import Prices
 from netdnem.dayahead.wires import Wires, wires_of
-from netdnem.inputs.feeder_source import FeederSource
-from netdnem.inputs.reporting import collecting
-from netdnem.timeline import Timeline, common_timeline
+from netdnem.scenario.feeder_source import FeederSource
+from netdnem.scenario.timeline import Timeline, common_timeline
+from netdnem.tabular.reporting import collecting
 
 LONGEST_DAY_HOURS = 25
 INDEX_NAMES = ("time", "plan", "scenario", "rule")  # of the results, where members are columns beside them

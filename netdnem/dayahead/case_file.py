@@ -14,20 +14,20 @@ from netdnem.dayahead import rows
 from netdnem.dayahead.case import DayAheadCase
 from netdnem.dayahead.forecasts import CHARGES, ONLY_SCENARIO
 from netdnem.dayahead.schema import CaseFile, Forecasts, ScenarioSection
-from netdnem.inputs import limits
-from netdnem.inputs.alignment import MINUTE, Horizon, find_horizon, fit
-from netdnem.inputs.feeder_source import load_feeder
-from netdnem.inputs.layouts import Wanted
-from netdnem.inputs.options import SeriesFile
-from netdnem.inputs.overrides import with_overrides
-from netdnem.inputs.readings import read_readings
-from netdnem.inputs.reporting import collecting, naming
-from netdnem.inputs.schema import RateFile
-from netdnem.inputs.tables import read_table
-from netdnem.inputs.text import check_readable, survey_text
-from netdnem.inputs.time_of_use import rates_by_period
-from netdnem.inputs.units import POWER, PRICE, Quantity, Unit
-from netdnem.inputs.validation import validated
+from netdnem.loading.overrides import with_overrides
+from netdnem.loading.schema import RateFile
+from netdnem.scenario.feeder_source import load_feeder
+from netdnem.tabular import limits
+from netdnem.tabular.alignment import MINUTE, Horizon, find_horizon, fit
+from netdnem.tabular.layouts import Wanted
+from netdnem.tabular.options import SeriesFile
+from netdnem.tabular.readings import read_readings
+from netdnem.tabular.reporting import collecting, naming
+from netdnem.tabular.tables import read_table
+from netdnem.tabular.text import check_readable, survey_text
+from netdnem.tabular.time_of_use import rates_by_period
+from netdnem.tabular.units import POWER, PRICE, Quantity, Unit
+from netdnem.tabular.validation import validated
 
 _CELSIUS = Quantity(
     lambda text: Unit() if re.fullmatch(r"(°|deg)? ?c|celsius", text.strip().lower()) else None,

@@ -8,7 +8,7 @@ import pandas as pd
 
 from feeders.arrays import Bools, Floats, Ints
 from netdnem.dayahead import physics, rows
-from netdnem.timeline import Timeline
+from netdnem.scenario.timeline import Timeline
 
 DAY_MINUTES = 1440
 SLACK = 1e-9

@@ -8,9 +8,9 @@ import pandas as pd
 
 from feeders.arrays import Floats
 from feeders.errors import InputError, listing, raise_if_any, suggestion
-from netdnem.community.cells import as_name
 from netdnem.dayahead.prices import Prices
-from netdnem.inputs.reporting import collecting
+from netdnem.tabular.columns import as_name
+from netdnem.tabular.reporting import collecting
 
 EXPECTED = "expected"  # stands beside the scenarios' names in results
 ONLY_SCENARIO = "forecast"

@@ -7,10 +7,10 @@ import pandas as pd
 from pydantic import BeforeValidator, Field, model_validator
 
 from feeders.errors import InputError, suggestion
-from netdnem.community.cells import as_name
-from netdnem.inputs.options import Section
-from netdnem.inputs.reporting import collecting
-from netdnem.inputs.validation import validated
+from netdnem.tabular.columns import as_name
+from netdnem.tabular.options import Section
+from netdnem.tabular.reporting import collecting
+from netdnem.tabular.validation import validated
 
 
 def _minute_of_day(value: Any) -> float:

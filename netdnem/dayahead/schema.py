@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from feeders.errors import InputError
-from netdnem.inputs.options import Section, SeriesFile, TableFile, TimeSection
-from netdnem.inputs.schema import Rate
+from netdnem.loading.schema import Rate
+from netdnem.tabular.options import Section, SeriesFile, TableFile, TimeSection
 
 Scale = Annotated[float, Field(ge=0)]
 

@@ -13,11 +13,11 @@ from netdnem.dayahead.bills import Sharing, bill_tables
 from netdnem.dayahead.case import Day, DayAheadCase, day_of
 from netdnem.dayahead.plans import BASELINE, Plan, holds_limits, make_plans
 from netdnem.dayahead.tables import ac_check, cost_tables, device_tables
-from netdnem.inputs.options import Section
-from netdnem.inputs.validation import validated
 from netdnem.results.result import Tables
 from netdnem.settlement.shapley import EXACT_UP_TO
 from netdnem.settlement.sharing import SHARING_RULES
+from netdnem.tabular.options import Section
+from netdnem.tabular.validation import validated
 
 GAP = 0.001
 TIME_LIMIT_S = 600.0

@@ -10,7 +10,7 @@ from feeders.errors import listing
 from netdnem.dayahead.case import Day
 from netdnem.dayahead.dispatch import by_member, device_kw
 from netdnem.dayahead.plans import Plan, holds_limits
-from netdnem.running.grid import VIOLATION_PERCENT, VIOLATION_PU
+from netdnem.pricing.grid import VIOLATION_PERCENT, VIOLATION_PU
 
 PARTS = ("energy_cost", "imbalance_cost", "balancing_fee", "network_charge")
 

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from feeders.arrays import Floats
+from feeders.balanced.feeder import Feeder
 from feeders.errors import InputError, listing
-from feeders.feeder import Feeder
-from netdnem.clearing.problem import Limits
-from netdnem.community.members import Members
-from netdnem.community.tariff import Tariff
 from netdnem.dayahead.rows import Member
-from netdnem.inputs.feeder_source import load_feeder
-from netdnem.running.grid import Flows, Grid, Loads, grid_of
-from netdnem.scenario import Scenario, setup_of
-from netdnem.timeline import Timeline
+from netdnem.pricing.grid import Flows, Grid, Loads, grid_of
+from netdnem.scenario.feeder_source import load_feeder
+from netdnem.scenario.members import Members
+from netdnem.scenario.scenario import Scenario, setup_of
+from netdnem.scenario.tariff import Tariff
+from netdnem.scenario.timeline import Timeline
+from netdnem.solver.problem import Limits
 
 if TYPE_CHECKING:
     from netdnem.dayahead.case import DayAheadCase

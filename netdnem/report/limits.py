@@ -5,10 +5,10 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from netdnem.band import limits_at
 from netdnem.report.moments import clock, when
 from netdnem.report.wording import LIMIT_PHRASES, TextTable, counted, duration, limit_phrase, limits_in, text_table
 from netdnem.results.result import Tables
+from netdnem.scenario.band import limits_at
 
 MOST_LISTED = 10
 

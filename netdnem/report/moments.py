@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from feeders.errors import InputError
-from netdnem.band import limits_at
 from netdnem.results.result import Tables
+from netdnem.scenario.band import limits_at
 
 FEW_INTERVALS = 4
 USUAL_SHARE = 0.9

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from netdnem.band import band_words
-from netdnem.mechanisms import MECHANISMS
 from netdnem.report.moments import clock
 from netdnem.results.result import Tables
+from netdnem.scenario.band import band_words
+from netdnem.scenario.mechanisms import MECHANISMS
 
 MOST_LIMITS = 4
 

@@ -17,16 +17,16 @@ _KINDS: dict[str, type["Tables"]] = {}
 
 # Kinds whose class is imported when one is opened. Any other opens as plain `Tables`.
 _DEFINED_IN = {
-    "audit": "netdnem.studies.audit",
-    "compare": "netdnem.studies.compare",
+    "audit": "netdnem.auditing.audit",
+    "compare": "netdnem.studies.compare.study",
     "day-ahead": "netdnem.dayahead.study",
     "envelopes": "netdnem.studies.envelopes",
     "hosting": "netdnem.studies.hosting.capacity",
     "hosting-by-mechanism": "netdnem.studies.hosting.by_mechanism",
     "impact": "netdnem.studies.impact.study",
-    "price-curve": "netdnem.studies.price_curve",
+    "price-curve": "netdnem.studies.price_curve.study",
     "settle": "netdnem.studies.settle",
-    "sweep": "netdnem.studies.sweep",
+    "sweep": "netdnem.studies.sweep.study",
 }
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from feeders.errors import listing
-from netdnem.scenario import Scenario, Setup, setup_of
+from netdnem.scenario.scenario import Scenario, Setup, setup_of
 
 POOR_LINEAR_PU = 0.02  # a fifth of the usual band
 CROSS_CHECK_PU = 1e-6
@@ -46,7 +46,7 @@ def _settings(scenario: Scenario, intervals: pd.DataFrame) -> dict[str, Any]:
         "grid_model": setup.grid_model if setup.mechanism.sees_feeder else scenario.market.grid_model or "linear",
         "price_cap": setup.price_cap,
         "fixed_charge": float(setup.fixed_charge),
-        "members": len(setup.roster.names),
+        "members": len(setup.member_data.names),
         "batteries": len(setup.batteries),
         "shared_pv": len(setup.shared_pv),
         "intervals": len(intervals),
@@ -136,7 +136,7 @@ def _ac_warnings(scenario: Scenario, intervals: pd.DataFrame, grid: dict[str, An
     if len(broken):
         mechanism = setup.mechanism
         cause = f"The {mechanism.name} mechanism does not see the feeder, and breaks"
-        if mechanism.sees_feeder and setup.roster.may_deviate:
+        if mechanism.sees_feeder and setup.member_data.may_deviate:
             cause = "Members deviate from the plan, and what flowed breaks"
         elif mechanism.sees_feeder:
             cause = "Prices that are safe in the linear model break"
@@ -262,7 +262,7 @@ def _market_warnings(scenario: Scenario, intervals: pd.DataFrame, bills: pd.Data
 def _reward_warnings(setup: Setup) -> list[str]:
     """The reward's guarantee needs equation 5 of the envelope paper."""
     warnings = []
-    own_limits = setup.roster.import_limit_kw, setup.roster.export_limit_kw
+    own_limits = setup.member_data.import_limit_kw, setup.member_data.export_limit_kw
     for side, own, meter_kw in zip(("import", "export"), own_limits, setup.meter_limits_kw, strict=True):
         if (own.total() > meter_kw * (1 + 1e-9)).any():
             warnings.append(

@@ -5,20 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from feeders.arrays import Floats
-from netdnem.clearing.accounts import Accounts, accounts_of
-from netdnem.clearing.netting import period_means
-from netdnem.community.tariff import nem_cost
-from netdnem.mechanisms import PASSIVE, STANDALONE, Mechanism
-from netdnem.running.ac_pricing import clear_in_ac
-from netdnem.running.behaviour import best_use, partly_responding
-from netdnem.running.demand import Demand, demand_in, own_curves
-from netdnem.running.grid import Flows, Grid, Loads
-from netdnem.running.pricing import Cleared, Prices, announce, bus_of_owner, pose, solve
-from netdnem.scenario import Setup
+from netdnem.pricing.ac_iteration import clear_in_ac
+from netdnem.pricing.behaviour import best_use, partly_responding
+from netdnem.pricing.demand import Demand, demand_in, own_curves
+from netdnem.pricing.grid import Flows, Grid, Loads
+from netdnem.pricing.prices import Cleared, Prices, announce, bus_of_owner, pose, solve
+from netdnem.scenario.mechanisms import PASSIVE, STANDALONE, Mechanism
+from netdnem.scenario.scenario import Setup
+from netdnem.scenario.tariff import nem_cost
 from netdnem.settlement import find_rule
 from netdnem.settlement.ledger import Ledger, meter_reading
 from netdnem.settlement.losses import with_losses
 from netdnem.settlement.sharing import shapley_estimate
+from netdnem.solver.accounts import Accounts, accounts_of
+from netdnem.solver.netting import period_means
 
 
 class Charge(NamedTuple):
@@ -74,13 +74,13 @@ def solve_block(setup: Setup, grid: Grid | None, rows: slice, charge: Charge) ->
 
 
 def plan_block(setup: Setup, grid: Grid | None, rows: slice, charge: Charge) -> Plan:
-    mechanism, roster = setup.mechanism, setup.roster
+    mechanism, member_data = setup.mechanism, setup.member_data
     own = own_curves(setup, rows)
     alone = demand_in(setup, rows, alone=True, own=own)
     demand = alone if mechanism.own_meters or not len(setup.shares) else demand_in(setup, rows, own=own)
 
     given = given_loads(setup, grid, rows, alone) if grid else None
-    passive_kw = _passive_kw(setup, rows, alone) if (roster.responsive < 1).any() else None
+    passive_kw = _passive_kw(setup, rows, alone) if (member_data.responsive < 1).any() else None
 
     def respond(to: Mechanism, curves: Demand, stored_kwh: Floats | None) -> tuple[Cleared, Floats]:
         problem = pose(setup, to, curves, rows, stored_kwh)
@@ -90,7 +90,7 @@ def plan_block(setup: Setup, grid: Grid | None, rows: slice, charge: Charge) -> 
             cleared = solve(problem, grid if to.sees_feeder else None, given)
         if passive_kw is None:
             return cleared, cleared.solution.kw
-        return cleared, partly_responding(cleared.solution.kw, passive_kw, curves, roster.responsive)
+        return cleared, partly_responding(cleared.solution.kw, passive_kw, curves, member_data.responsive)
 
     cleared, kw = respond(mechanism, demand, charge.actual_kwh)
     benchmark, benchmark_kw = (
@@ -104,7 +104,7 @@ def plan_block(setup: Setup, grid: Grid | None, rows: slice, charge: Charge) -> 
 def settle_block(setup: Setup, grid: Grid | None, plan: Plan, earlier: int = 0) -> Block:
     """``earlier`` counts the intervals of the run before those of ``setup``, which pick the rule's random draws."""
     rows, demand, given, cleared, kw, prices, standalone, charge = plan
-    mechanism, roster, netted = setup.mechanism, setup.roster, setup.netted_in(rows)
+    mechanism, member_data, netted = setup.mechanism, setup.member_data, setup.netted_in(rows)
     by_owner, by_connection = _what_flowed(setup, rows, demand, cleared, kw)
     accounts = Accounts(*(_by_member(setup, table) for table in by_owner))
     rates = setup.rates.block(rows)
@@ -120,8 +120,8 @@ def settle_block(setup: Setup, grid: Grid | None, plan: Plan, earlier: int = 0) 
         community_price=period_means(prices.community, netted),
         rates=rates,
         meter_kw=meter_reading(netted_kw, period_means(accounts.gross_kw, netted)),
-        import_limit_kw=period_means(roster.import_limit_kw.block(rows), netted),
-        export_limit_kw=period_means(roster.export_limit_kw.block(rows), netted),
+        import_limit_kw=period_means(member_data.import_limit_kw.block(rows), netted),
+        export_limit_kw=period_means(member_data.export_limit_kw.block(rows), netted),
     )
     flows, losses = grid.flows(given, by_connection.net_kw) if grid and given else None, None
     if flows and cleared.loss_without_members_kw is not None:
@@ -130,7 +130,7 @@ def settle_block(setup: Setup, grid: Grid | None, plan: Plan, earlier: int = 0) 
         losses = Losses(loss_kw, loss_cost)
     place = slice(earlier + (rows.start or 0), None)
     cost, cost_variance = _shared(setup.settlement, ledger.under(setup.market, place, netted))
-    planned = accounts_of(demand.curves, cleared.solution.kw, demand.owners) if roster.may_deviate else None
+    planned = accounts_of(demand.curves, cleared.solution.kw, demand.owners) if member_data.may_deviate else None
     return Block(
         rows=rows,
         demand=demand,
@@ -163,11 +163,11 @@ def at_meter_rate(prices: Prices, ledger: Ledger) -> Prices:
 
 def _what_flowed(setup: Setup, rows: slice, demand: Demand, cleared: Cleared, kw: Floats) -> tuple[Accounts, Accounts]:
     """The accounts by owner and by connection, with meter readings in place of the plan where given."""
-    members, connections = len(setup.roster.names), len(setup.roster.names) + len(setup.central)
+    members, connections = len(setup.member_data.names), len(setup.member_data.names) + len(setup.central)
     readings_kw = None
-    if setup.roster.readings.times is not None:
+    if setup.member_data.readings.times is not None:
         readings_kw = np.pad(
-            setup.roster.readings.block(rows), [(0, 0), (0, connections - members)], constant_values=np.nan
+            setup.member_data.readings.block(rows), [(0, 0), (0, connections - members)], constant_values=np.nan
         )
         kw = best_use(cleared.problem, demand, kw, readings_kw)
     by_owner = accounts_of(demand.curves, kw, demand.owners)
@@ -184,7 +184,7 @@ def _what_flowed(setup: Setup, rows: slice, demand: Demand, cleared: Cleared, kw
 
 def _by_member(setup: Setup, by_owner: Floats) -> Floats:
     """Credit central assets to members by their shares."""
-    members = len(setup.roster.names)
+    members = len(setup.member_data.names)
     if by_owner.shape[1] == members:
         return by_owner
     return by_owner[:, :members] + by_owner[:, members:] @ setup.shares[setup.central]
@@ -200,9 +200,9 @@ def given_loads(setup: Setup, grid: Grid, rows: slice, alone: Demand | None = No
 
 def members_kvar(setup: Setup, rows: slice, alone: Demand | None = None) -> Floats:
     """Reactive power is given, so a power factor applies to what the member would consume at the buy rate."""
-    q_kvar = setup.roster.q_kvar.block(rows)
-    if setup.roster.kvar_per_kw.any():
+    q_kvar = setup.member_data.q_kvar.block(rows)
+    if setup.member_data.kvar_per_kw.any():
         alone = alone or demand_in(setup, rows, alone=True)
         passive = accounts_of(alone.curves, _passive_kw(setup, rows, alone), alone.owners)
-        q_kvar = q_kvar + setup.roster.kvar_per_kw * passive.load_kw
+        q_kvar = q_kvar + setup.member_data.kvar_per_kw * passive.load_kw
     return q_kvar

@@ -6,9 +6,9 @@ import numpy as np
 
 from feeders.arrays import Floats
 from feeders.errors import InputError
-from feeders.phases.crosscheck import import_differences_pu
-from feeders.phases.feeder import ThreePhaseFeeder
-from netdnem.running.grid import VIOLATION_PU, Flows, Grid, Loads
+from feeders.formats.opendss.crosscheck import import_differences_pu
+from feeders.unbalanced.feeder import ThreePhaseFeeder
+from netdnem.pricing.grid import VIOLATION_PU, Flows, Grid, Loads
 
 Choice = Literal["stressed", "all", "none"]
 

@@ -3,13 +3,13 @@
 import logging
 
 from feeders.errors import InputError
-from netdnem.clearing.foresight import best_schedule_kw
-from netdnem.clearing.problem import Problem
+from netdnem.pricing.demand import demand_in
+from netdnem.pricing.grid import Grid
+from netdnem.pricing.prices import on_feeder, pose
 from netdnem.running.block import given_loads
-from netdnem.running.demand import demand_in
-from netdnem.running.grid import Grid
-from netdnem.running.pricing import on_feeder, pose
-from netdnem.scenario import Setup
+from netdnem.scenario.scenario import Setup
+from netdnem.solver.foresight import best_schedule_kw
+from netdnem.solver.problem import Problem
 
 MAX_VARIABLES = 5_000_000
 SLOW_VARIABLES = 100_000
@@ -26,7 +26,9 @@ def with_schedule(setup: Setup, grid: Grid | None, blocks: list[slice]) -> Setup
             problem = on_feeder(problem, grid, given_loads(setup, grid, rows))[0]
         problems.append(problem)
         variables += len(problem.buy) * (len(problem.curves.owner) + 2 * problem.network.row_count())
-        variables += len(problem.buy) * (coupling.chain.size if (coupling := problem.network.coupling) else 0)
+        variables += len(problem.buy) * (
+            sensitivity_rows.triangular.size if (sensitivity_rows := problem.network.sensitivity_rows) else 0
+        )
         if variables > MAX_VARIABLES:
             raise InputError(f"Foresight here needs over {MAX_VARIABLES:,} variables. Choose a shorter span in [time].")
     if variables > SLOW_VARIABLES:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from feeders.arrays import Floats
 from feeders.errors import InputError
+from netdnem.pricing.grid import Flows, Grid, grid_of
 from netdnem.results.folder import PathLike, replacing
 from netdnem.results.result import Result
 from netdnem.results.saved import open_folder, stamped, write_summary, write_tables
@@ -21,10 +22,9 @@ from netdnem.results.table_files import Format
 from netdnem.running.block import Charge, solve_block
 from netdnem.running.collectors import InMemory, OnDisk
 from netdnem.running.crosscheck import Choice, CrossCheck
-from netdnem.running.grid import Flows, Grid, grid_of
 from netdnem.running.statements import Statements
 from netdnem.running.tables import Columns, Tabulator
-from netdnem.scenario import Scenario, Setup, setup_of
+from netdnem.scenario.scenario import Scenario, Setup, setup_of
 
 CELLS_PER_BLOCK = 2**17  # keeps a block's arrays in the processor's cache
 MAX_NETTED_CELLS = 10**7  # about 8 GB
@@ -134,8 +134,8 @@ def scheduled(setup: Setup, grid: Grid | None) -> Setup:
 
 def blocks_of(setup: Setup, grid: Grid | None) -> list[slice]:
     """Runs of intervals that hold whole netting periods, all of one length."""
-    width = len(setup.roster.names) * (1 + len(setup.shares)) + (len(grid.columns) if grid else 1)
-    width += sum(len(part.owner) for part in setup.steady_curves) // 2 + 500 * len(setup.roster.respondents)
+    width = len(setup.member_data.names) * (1 + len(setup.shares)) + (len(grid.columns) if grid else 1)
+    width += sum(len(part.owner) for part in setup.steady_curves) // 2 + 500 * len(setup.member_data.respondents)
     wanted, edges = (
         max(CELLS_PER_BLOCK // width // 32, 1) * 32,
         np.append(setup.netting_starts, len(setup.timeline.times)),

@@ -6,9 +6,9 @@ import pandas as pd
 from feeders.arrays import Floats
 from netdnem.running.block import Block
 from netdnem.running.tables import Columns
-from netdnem.scenario import Setup
+from netdnem.scenario.scenario import Setup
+from netdnem.scenario.timeline import Periods
 from netdnem.settlement.shapley import EXACT_UP_TO
-from netdnem.timeline import Periods
 
 _COLUMNS = (
     "net_kwh",
@@ -28,7 +28,7 @@ _COLUMNS = (
 class Statements:
     def __init__(self, setup: Setup, periods: Periods) -> None:
         self.setup, self.periods, self.columns = setup, periods, accrued_columns(setup)
-        self.totals = np.zeros((len(periods.labels), len(setup.roster.names), len(self.columns)))
+        self.totals = np.zeros((len(periods.labels), len(setup.member_data.names), len(self.columns)))
 
     def accrue(self, block: Block, tables: dict[str, Columns]) -> tuple[np.ndarray, Floats]:
         """A block's sums, for `add`. Safe to call from any thread."""
@@ -57,13 +57,13 @@ class Statements:
 
 
 def accrued_columns(setup: Setup) -> list[str]:
-    sampled = setup.settlement == "shapley" and len(setup.roster.names) > EXACT_UP_TO
+    sampled = setup.settlement == "shapley" and len(setup.member_data.names) > EXACT_UP_TO
     return [*_COLUMNS, *["variance"] * sampled]
 
 
 def statement_tables(setup: Setup, periods: pd.Index, totals: Floats) -> dict[str, pd.DataFrame]:
     """``bills`` and ``statements``, from totals by period, member and `accrued_columns`."""
-    members, columns = setup.roster.names.rename("member"), accrued_columns(setup)
+    members, columns = setup.member_data.names.rename("member"), accrued_columns(setup)
     index = pd.MultiIndex.from_product([periods, members])
     statements = pd.DataFrame(totals.reshape(len(index), len(columns)), index, columns)
     bills = pd.DataFrame(totals.sum(axis=0), members, columns)
@@ -76,5 +76,5 @@ def statement_tables(setup: Setup, periods: pd.Index, totals: Floats) -> dict[st
         bills.insert(0, "bus", places[:, 0])
         bills.insert(1, "phase", places[:, 1])
     elif site:
-        bills.insert(0, "bus", setup.roster.bus)
+        bills.insert(0, "bus", setup.member_data.bus)
     return {"bills": bills, "statements": statements}

@@ -5,12 +5,12 @@ from itertools import pairwise
 import numpy as np
 
 from feeders.arrays import Bools, Floats, Ints
-from netdnem.clearing.problem import AC_UNSETTLED, CONGESTED, ENVELOPE_UNMET, GENERAL_SOLVER, LIMIT_UNMET, UNSOLVED
-from netdnem.clearing.response import response_gap_kw
+from netdnem.pricing.grid import VIOLATION_PERCENT, VIOLATION_PU, Grid, Loads
+from netdnem.pricing.prices import price_of_owner
 from netdnem.running.block import Block
-from netdnem.running.grid import VIOLATION_PERCENT, VIOLATION_PU, Grid, Loads
-from netdnem.running.pricing import price_of_owner
-from netdnem.scenario import Setup
+from netdnem.scenario.scenario import Setup
+from netdnem.solver.problem import AC_UNSETTLED, CONGESTED, ENVELOPE_UNMET, GENERAL_SOLVER, LIMIT_UNMET, UNSOLVED
+from netdnem.solver.response import response_gap_kw
 
 LISTED_LIMITS = 6
 

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from feeders.arrays import Floats
-from netdnem.clearing.netting import period_means
+from netdnem.pricing.grid import VIOLATION_PERCENT, VIOLATION_PU, Flows, Grid
+from netdnem.pricing.prices import price_of_owner
 from netdnem.running.block import Block
-from netdnem.running.grid import VIOLATION_PERCENT, VIOLATION_PU, Flows, Grid
-from netdnem.running.pricing import price_of_owner
 from netdnem.running.status import Statuses
 from netdnem.running.zones import price_zones, zones
-from netdnem.scenario import Setup
+from netdnem.scenario.scenario import Setup
+from netdnem.solver.netting import period_means
 
 
 class Columns(NamedTuple):
@@ -23,7 +23,7 @@ class Columns(NamedTuple):
 class Tabulator:
     def __init__(self, setup: Setup, grid: Grid | None) -> None:
         self.setup, self.grid = setup, grid
-        self.members = setup.roster.names.rename("member")
+        self.members = setup.member_data.names.rename("member")
         self.buses = grid.buses if grid else pd.Index(["community"], name="bus")
         self.periods = setup.timeline.periods(setup.market.billing_period)
         self.statuses = Statuses(setup, grid)
@@ -55,7 +55,7 @@ class Tabulator:
         planned = {} if block.planned_net_kw is None else {"planned_net_kw": block.planned_net_kw}
         losses = {"loss_charges": block.losses.cost * hours} if block.losses else {}
         prices = {}
-        if block.cleared.problem.network.coupling is not None:
+        if block.cleared.problem.network.sensitivity_rows is not None:
             prices["member_prices"] = price_of_owner(block.cleared, block.prices)[:, : len(self.members)]
         return {
             **prices,

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from netdnem.pricing.grid import FIRST_BUS
+from netdnem.pricing.prices import PRICE_TOLERANCE
 from netdnem.running.block import Block
-from netdnem.running.grid import FIRST_BUS
-from netdnem.running.pricing import PRICE_TOLERANCE
 
 _ZONES = np.array(["export", "net-zero", "import"], dtype=object)
 

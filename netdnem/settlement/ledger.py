@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from feeders.arrays import Floats
-from netdnem.community.tariff import Rates
-from netdnem.market import Market
+from netdnem.scenario.market import Market
+from netdnem.scenario.tariff import Rates
 
 NET_ZERO = 1e-8  # of the kW in play; a smaller reading is rounding
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from feeders.arrays import Floats
-from netdnem.community.tariff import nem_cost
+from netdnem.scenario.tariff import nem_cost
 from netdnem.settlement.ledger import Ledger, with_rent_per_head
 
 

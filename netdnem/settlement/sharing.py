@@ -11,7 +11,7 @@ import numpy as np
 
 from feeders.arrays import Floats
 from feeders.errors import InputError, suggestion
-from netdnem.community.tariff import Rates
+from netdnem.scenario.tariff import Rates
 from netdnem.settlement.ledger import Ledger, Terms, ledger_of_readings
 from netdnem.settlement.shapley import shares_of_import
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from feeders.arrays import Floats
 from feeders.errors import InputError, raise_if_any, suggestion
-from netdnem.band import Band, check_volts
+from netdnem.scenario.band import Band, check_volts
+from netdnem.scenario.timeline import Timeline
 from netdnem.studies.standards import STANDARDS
-from netdnem.timeline import Timeline
 
 MEAN_MINUTES = 10
 

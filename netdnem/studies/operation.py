@@ -7,11 +7,11 @@ import numpy as np
 
 from feeders.arrays import Floats
 from feeders.errors import InputError
-from netdnem.clearing.curves import GENERATION
+from netdnem.pricing.grid import Grid, Loads, grid_of
 from netdnem.running.block import Charge, solve_block
-from netdnem.running.grid import Grid, Loads, grid_of
 from netdnem.running.run import blocks_of, scheduled
-from netdnem.scenario import Scenario, setup_of
+from netdnem.scenario.scenario import Scenario, setup_of
+from netdnem.solver.curves import GENERATION
 
 
 class Operation(NamedTuple):

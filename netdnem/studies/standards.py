@@ -8,7 +8,7 @@ from collections.abc import Callable
 from math import inf, sqrt
 from typing import NamedTuple
 
-from netdnem.band import LOW_VOLTAGE_KV, THREE_WIRE_KV
+from netdnem.scenario.band import LOW_VOLTAGE_KV, THREE_WIRE_KV
 
 # The bases that stand for a nominal system, and its voltage. All are kV between phases.
 _EUROPEAN = {(0.38, 0.44): 0.230 * sqrt(3), THREE_WIRE_KV: 0.230}

@@ -13,7 +13,7 @@ import pytest
 import netdnem
 import netdnem.cosim
 from netdnem.cosim import Stepper
-from netdnem.mechanisms import MECHANISMS
+from netdnem.scenario.mechanisms import MECHANISMS
 from netdnem.settlement import RULES
 from tests.cosim.cases import NAMES, assert_as_run, assert_same, stepped, street, table, unbalanced
 from tests.random_cases import random_scenario

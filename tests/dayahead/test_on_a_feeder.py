@@ -7,7 +7,7 @@ from pytest import approx
 
 import feeders
 import netdnem
-from feeders.crosscheck import pandapower_vm_pu
+from feeders.formats.pandapower.crosscheck import pandapower_vm_pu
 from netdnem.dayahead.synthetic import synthetic_day
 from tests.dayahead.checker import pick
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from feeders import InputError, generated, ieee13
-from feeders.catalogue import lookup
+from feeders.catalogue.names import lookup
 from tests.shared_data import REFERENCE, public_data
 
 

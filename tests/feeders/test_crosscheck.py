@@ -3,9 +3,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from feeders import Feeder, crosscheck, generated, ieee13
-from feeders.crosscheck import pandapower_vm_pu
-from feeders.powerflow import ac_flow
+from feeders import Feeder, generated, ieee13
+from feeders.balanced.powerflow import ac_flow
+from feeders.formats.pandapower import crosscheck
+from feeders.formats.pandapower.crosscheck import pandapower_vm_pu
 
 
 @pytest.mark.filterwarnings("error")

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from feeders import Feeder, generated
-from feeders.lindistflow import linear_flow, rating_kva, referred_resistance, voltage_scale
-from feeders.powerflow import ac_flow
+from feeders.balanced.lindistflow import linear_flow, rating_kva, referred_resistance, voltage_scale
+from feeders.balanced.powerflow import ac_flow
 from tests.shared_data import REFERENCE
 
 

@@ -4,8 +4,8 @@ import pytest
 from pandapower.converter.pypower import from_ppc
 
 from feeders.errors import InputError
-from feeders.formats.matpower_text import parse
-from netdnem.inputs.feeder_source import load_feeder, load_feeders
+from feeders.formats.matpower.text import parse
+from netdnem.scenario.feeder_source import load_feeder, load_feeders
 from tests.shared_data import public_data
 
 CASE = """function mpc = synthetic

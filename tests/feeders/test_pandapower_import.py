@@ -7,11 +7,11 @@ import pandapower as pp
 import pandas as pd
 import pytest
 
-from feeders.crosscheck import pandapower_vm_pu
 from feeders.errors import InputError
-from feeders.formats import pandapower_branches
+from feeders.formats.pandapower import branches as pandapower_branches
+from feeders.formats.pandapower.crosscheck import pandapower_vm_pu
 from netdnem.cli.survey import show_survey, survey
-from netdnem.inputs.feeder_source import load_feeder, load_feeders
+from netdnem.scenario.feeder_source import load_feeder, load_feeders
 
 KERBER = ["kerber_landnetz_freileitung_1", "kb_extrem_landnetz_kabel"]
 SIMBENCH_LV = "1-LV-rural1--0-sw"

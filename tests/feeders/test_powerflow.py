@@ -4,9 +4,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from feeders import Feeder, InputError, generated, ieee13, powerflow
-from feeders.crosscheck import pandapower_vm_pu
-from feeders.powerflow import ac_flow
+from feeders import Feeder, InputError, generated, ieee13
+from feeders.balanced import powerflow
+from feeders.balanced.powerflow import ac_flow
+from feeders.formats.pandapower.crosscheck import pandapower_vm_pu
 
 
 @pytest.mark.parametrize("seed", range(25))

@@ -7,7 +7,7 @@ import pytest
 
 import feeders
 import netdnem
-from feeders.powerflow import ac_flow
+from feeders.balanced.powerflow import ac_flow
 from netdnem.running import run as run_module
 from tests.random_cases import random_scenario
 from tests.shared_data import REFERENCE
@@ -115,7 +115,7 @@ def test_pandapower_solves_the_chosen_intervals_again(paper, choice, intervals):
 
 def test_the_cross_check_would_show_a_wrong_flow(paper, monkeypatch):
     monkeypatch.setattr(
-        "netdnem.running.radial_grid.ac_flow", lambda feeder, p_kw, *rest: ac_flow(feeder, p_kw * 1.01, *rest)
+        "netdnem.pricing.balanced_grid.ac_flow", lambda feeder, p_kw, *rest: ac_flow(feeder, p_kw * 1.01, *rest)
     )
     assert any("differ from pandapower" in warning for warning in netdnem.run(paper).warnings)
 

@@ -8,7 +8,7 @@ import pytest
 
 import feeders
 import netdnem
-from feeders.powerflow import ac_flow
+from feeders.balanced.powerflow import ac_flow
 from netdnem.studies.criteria import Criterion
 from netdnem.studies.hosting import screening
 from netdnem.studies.hosting.capacity import HostingCapacity, hosting_capacity
@@ -118,7 +118,7 @@ def flow_with(scenario, bus, added_kw):
 def test_a_scenario_is_judged_in_every_interval(seed, profile, screened, monkeypatch):
     if not screened:
         monkeypatch.setattr(screening, "_likeliest", lambda *_: np.array([0]))
-        monkeypatch.setattr("netdnem.studies.hosting.judges.CELLS_PER_BATCH", 1)
+        monkeypatch.setattr("netdnem.studies.hosting.limits.CELLS_PER_BATCH", 1)
     scenario = synthetic(seed)
     pv_kw = scenario.members.pv.sum(axis=1).to_numpy()
     for bus, row in hosting_capacity(scenario, profile=profile).nodal.iterrows():

@@ -11,8 +11,8 @@ import netdnem
 from netdnem import Criterion, InputError, hosting_capacity, load_feeder
 from netdnem.cli import main
 from netdnem.report import plot_feeder, plot_voltage_profile
-from tests.phases.models import engine_after, written
 from tests.shared_data import public_data
+from tests.unbalanced.models import engine_after, written
 
 BASE_433 = """\
 Set DefaultBaseFrequency=50

@@ -10,10 +10,10 @@ import pandas as pd
 import pytest
 
 from netdnem import InputError, load_result, load_scenario, run
+from netdnem.parallel.journal import JOURNAL
 from netdnem.starter import write_starter
-from netdnem.studies.compare import headline_figures
-from netdnem.studies.journal import JOURNAL
-from netdnem.studies.sweep import Sweep, sweep
+from netdnem.studies.compare.study import headline_figures
+from netdnem.studies.sweep.study import Sweep, sweep
 
 GRID = {"members.pv_scale": [0.5, 1, 1.5], "market.mechanism": ["dnem", "network"]}
 BATTERY = {"battery": [{"capacity_kwh": 20, "charge_kw": 5, "discharge_kw": 5, "salvage_value": 0.15}]}
@@ -108,7 +108,7 @@ def test_a_scenario_in_memory_refuses_keys_about_files(study):
 
 def test_a_killed_sweep_resumes(study, tmp_path, runs):
     script = (
-        "import sys, time; from netdnem.studies.sweep import sweep\n"
+        "import sys, time; from netdnem.studies.sweep.study import sweep\n"
         "def stall(done, total):\n"
         "    if done == 2: print(flush=True); time.sleep(3600)\n"
         f"sweep(sys.argv[1], {GRID}, out=sys.argv[2], progress=stall)"

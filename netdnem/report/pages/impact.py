@@ -2,7 +2,6 @@
 
 import pandas as pd
 
-from netdnem.band import limits_at
 from netdnem.report.moments import when
 from netdnem.report.page import Answer, Section, closing_section, picture
 from netdnem.report.plots.feeder import plot_feeder
@@ -11,6 +10,7 @@ from netdnem.report.plots.timeline import plot_voltage_over_time
 from netdnem.report.terms import sentence
 from netdnem.report.wording import TextTable, Verdict, counted, duration, number, text_table
 from netdnem.results.result import Tables
+from netdnem.scenario.band import limits_at
 
 MOST_SHOWN = 15
 

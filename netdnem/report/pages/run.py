@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from netdnem.band import band_words
 from netdnem.report import limits, moments, sampled_audit, wording
 from netdnem.report.page import Answer, Picture, Section, closing_section, picture
 from netdnem.report.pages.members import bills_section, who_gains, who_pays
@@ -15,6 +14,7 @@ from netdnem.report.plots.profiles import plot_voltage_profile
 from netdnem.report.plots.timeline import plot_price_by_day, plot_price_over_time, plot_voltage_over_time
 from netdnem.report.rows import excerpt
 from netdnem.results.result import Tables
+from netdnem.scenario.band import band_words
 
 MOST_DAYS_AS_LINES = 3
 

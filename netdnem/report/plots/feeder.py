@@ -12,12 +12,12 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from feeders.arrays import Floats
 from feeders.errors import InputError
-from netdnem.band import limits_at
 from netdnem.report import moments
 from netdnem.report.limits import binding_at
 from netdnem.report.plots import style
 from netdnem.report.plots.layout import Layout
 from netdnem.results.result import Tables
+from netdnem.scenario.band import limits_at
 
 _SHOWS = {"run": ("price", "voltage"), "hosting": ("generation", "load"), "impact": ("change",)}
 _WIDTH_POINTS, _HEIGHT_POINTS = 225, 190  # of small axes, for keeping names apart

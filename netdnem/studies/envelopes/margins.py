@@ -3,7 +3,7 @@
 import numpy as np
 
 from feeders.arrays import Floats
-from netdnem.running.grid import AcState, Flows, Grid, grid_of
+from netdnem.pricing.grid import AcState, Flows, Grid, grid_of
 from netdnem.studies.criteria import Criterion, bounds_of
 
 PU_PER_PERCENT = 0.01  # puts loading on one scale with voltage

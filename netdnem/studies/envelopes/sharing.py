@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from feeders.arrays import Bools, Floats, Ints
-from netdnem.clearing.curves import STEP, Curves, join, pieces
-from netdnem.clearing.problem import NO_STORAGE, Envelopes, Limits, Problem, single_bus, unlimited
+from netdnem.pricing.grid import FIRST_BUS, VIOLATION_PU, AcState, Loads
+from netdnem.pricing.prices import solve
 from netdnem.running.block import given_loads
-from netdnem.running.grid import FIRST_BUS, VIOLATION_PU, AcState, Loads
-from netdnem.running.pricing import solve
-from netdnem.scenario import Setup
+from netdnem.scenario.scenario import Setup
+from netdnem.solver.curves import STEP, Curves, join, pieces
+from netdnem.solver.problem import NO_STORAGE, Envelopes, Limits, Problem, single_bus, unlimited
 from netdnem.studies.envelopes.margins import Margins
 from netdnem.studies.envelopes.search import highest_safe
 from netdnem.studies.envelopes.sizes import IMPORT, extremes_kw
@@ -85,7 +85,7 @@ class _Corner:
 
     def __init__(self, setup: Setup, margins: Margins, rows: slice, side: int) -> None:
         self.setup, self.margins, self.grid, self.side = setup, margins, margins.grid, side
-        self.members, intervals = len(setup.roster.names), rows.stop - rows.start
+        self.members, intervals = len(setup.member_data.names), rows.stop - rows.start
         given, self.without_generation_pu = given_loads(setup, self.grid, rows).for_each(intervals), None
         if margins.limits_rise:
             self.without_generation_pu = self.grid.ac(given.plus(self.grid.background_generation_kw(rows))).vm_pu

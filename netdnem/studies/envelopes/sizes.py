@@ -3,12 +3,12 @@
 import numpy as np
 
 from feeders.arrays import Floats
-from netdnem.clearing.accounts import accounts_of
-from netdnem.clearing.curves import GENERATION, STORAGE
-from netdnem.mechanisms import PASSIVE
-from netdnem.running.demand import demand_in
-from netdnem.running.pricing import pose, solve
-from netdnem.scenario import Setup
+from netdnem.pricing.demand import demand_in
+from netdnem.pricing.prices import pose, solve
+from netdnem.scenario.mechanisms import PASSIVE
+from netdnem.scenario.scenario import Setup
+from netdnem.solver.accounts import accounts_of
+from netdnem.solver.curves import GENERATION, STORAGE
 
 IMPORT, EXPORT = 1, -1  # the sign of consumption
 
@@ -16,7 +16,7 @@ IMPORT, EXPORT = 1, -1  # the sign of consumption
 def extremes_kw(setup: Setup, rows: slice) -> dict[int, Floats]:
     """Intervals × connections, for each side. Load is at the buy rate, and batteries are at full power."""
     demand = demand_in(setup, rows)
-    curves, connections = demand.curves, len(setup.roster.names) + len(setup.central)
+    curves, connections = demand.curves, len(setup.member_data.names) + len(setup.central)
     passive_kw = solve(pose(setup, PASSIVE, demand, rows)).solution.kw
     drawn_kw = np.where(curves.role == STORAGE, curves.max_kw, passive_kw)
     fed_kw = np.where(np.isin(curves.role, (GENERATION, STORAGE)), curves.min_kw, passive_kw)
@@ -30,7 +30,7 @@ def extremes_kw(setup: Setup, rows: slice) -> dict[int, Floats]:
 
 def sizes_kw(setup: Setup, blocks: list[slice]) -> dict[int, Floats]:
     """By member, for each side: the peak over all intervals."""
-    members = len(setup.roster.names)
+    members = len(setup.member_data.names)
     sizes = {side: np.zeros(members) for side in (IMPORT, EXPORT)}
     for rows in blocks:
         for side, kw in extremes_kw(setup, rows).items():

@@ -10,7 +10,7 @@ from feeders.arrays import Floats, Ints
 from feeders.errors import listing, raise_if_any, suggestion
 from netdnem.results.result import Tables
 from netdnem.running.run import Progress, blocks_of
-from netdnem.scenario import Scenario, Setup, setup_of
+from netdnem.scenario.scenario import Scenario, Setup, setup_of
 from netdnem.studies.criteria import Criterion
 from netdnem.studies.envelopes.margins import Margins
 from netdnem.studies.envelopes.sharing import Rule, Shared, share
@@ -75,7 +75,7 @@ def envelopes(
     setup, margins = setup_of(scenario), Margins(grid, criterion)
     times, names, blocks = (
         setup.timeline.times.rename("time"),
-        setup.roster.names.rename("member"),
+        setup.member_data.names.rename("member"),
         blocks_of(setup, grid),
     )
     sizes = sizes_kw(setup, blocks)
@@ -116,7 +116,7 @@ def ceiling_of(sizes: dict[int, Floats]) -> float:
 
 
 def rule_for(setup: Setup, side: int, method: str, size_kw: Floats, most_kw: Floats | float) -> Rule:
-    connection = setup.roster.import_limit_kw if side == IMPORT else setup.roster.export_limit_kw
+    connection = setup.member_data.import_limit_kw if side == IMPORT else setup.member_data.export_limit_kw
     weights = {"equal": np.full(len(size_kw), size_kw.mean() or 1.0), "proportional": size_kw, "largest-total": None}
     return Rule(side, weights[method], np.minimum(connection.constant, most_kw))
 

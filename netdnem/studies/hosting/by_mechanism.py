@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from feeders.errors import InputError, raise_if_any, suggestion
-from netdnem.community.profile import Profile
 from netdnem.results.result import Tables
 from netdnem.running.run import Progress
-from netdnem.scenario import Scenario, Setup, setup_of
+from netdnem.scenario.profile import Profile
+from netdnem.scenario.scenario import Scenario, Setup, setup_of
 from netdnem.studies.criteria import Criterion
 from netdnem.studies.hosting.last_safe_level import last_safe_level
 from netdnem.studies.hosting.mechanism_figures import Study
@@ -146,10 +146,12 @@ def _check(names: list[str], curtailment: Any, hours: Any, fixed: Any, multiple:
 
 def _as_planned(setup: Setup) -> tuple[Setup, list[str]]:
     notes = list(setup.notes)
-    if setup.roster.readings.times is not None:
+    if setup.member_data.readings.times is not None:
         notes.append("Meter readings belong to today's PV, so hosting capacity by mechanism leaves them out.")
         setup = setup._replace(
-            roster=setup.roster._replace(readings=Profile("readings", setup.roster.names, np.nan, None, []))
+            member_data=setup.member_data._replace(
+                readings=Profile("readings", setup.member_data.names, np.nan, None, [])
+            )
         )
     if setup.batteries and setup.market.battery_policy == "foresight":
         notes.append("Hosting capacity by mechanism runs batteries under the myopic policy.")

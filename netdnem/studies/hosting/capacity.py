@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 
 from feeders.arrays import Ints
+from feeders.balanced.feeder import Feeder
 from feeders.errors import InputError, listing, raise_if_any
-from feeders.feeder import Feeder
-from netdnem.inputs.feeder_source import FeederSource, load_feeders
-from netdnem.mechanisms import MECHANISMS
+from netdnem.parallel.workers import Workers, check_workers
+from netdnem.pricing.grid import grid_of
 from netdnem.results.result import Tables
-from netdnem.running.grid import grid_of
 from netdnem.running.run import Progress
-from netdnem.scenario import Scenario, setup_of
-from netdnem.site import bare_site
+from netdnem.scenario.feeder_source import FeederSource, load_feeders
+from netdnem.scenario.mechanisms import MECHANISMS
+from netdnem.scenario.scenario import Scenario, setup_of
+from netdnem.scenario.site import bare_site
 from netdnem.studies.criteria import Criterion, bounds_of, notes_on
 from netdnem.studies.hosting.loading import BaseCase, addition_of, base_case
 from netdnem.studies.hosting.nodal import joined, nodal_capacities, nodal_table
@@ -24,7 +25,6 @@ from netdnem.studies.hosting.placements import drawn, placement_capacities, plac
 from netdnem.studies.hosting.screening import Capacities, Study
 from netdnem.studies.hosting.violations import base_violations
 from netdnem.studies.operation import at_own_loads, grid_under, operations
-from netdnem.studies.workers import Workers, check_workers
 
 _PRICES_HELD = (
     "Prices do not answer what is added, so little room is left wherever `network` already holds the feeder at a "

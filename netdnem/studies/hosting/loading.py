@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from feeders.arrays import Floats, Ints
-from netdnem.running.grid import Grid, Loads
+from netdnem.pricing.grid import Grid, Loads
+from netdnem.scenario.timeline import Timeline
 from netdnem.studies.criteria import Bounds
 from netdnem.studies.operation import Operation
-from netdnem.timeline import Timeline
 
 
 class BaseCase(NamedTuple):

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from feeders.arrays import Floats
-from netdnem.running.grid import VIOLATION_PU
-from netdnem.scenario import Setup
+from netdnem.pricing.grid import VIOLATION_PU
+from netdnem.scenario.scenario import Setup
 from netdnem.studies.criteria import Criterion
 from netdnem.studies.hosting.mechanism_trials import MANAGED, Span, Trials
 from netdnem.studies.hosting.pv_scaling import available_kw, installed_kw, split_by_daylight
@@ -79,8 +79,8 @@ class Study:
         }
 
     def at_capacity(self, name: str, safe: float, unsafe: float) -> dict[str, Any]:
-        figures, roster = self.figures(name, safe), self.setup.roster
-        has_pv = (roster.pv.highest() > 0) | self.setup.shares[: len(self.setup.shared_pv)].any(axis=0)
+        figures, member_data = self.figures(name, safe), self.setup.member_data
+        has_pv = (member_data.pv.highest() > 0) | self.setup.shares[: len(self.setup.shared_pv)].any(axis=0)
         gain = self._surplus(name, safe) - self._surplus("standalone", safe)
         stopped_by, stopped_at = self._what_stops(name, unsafe)
         return {

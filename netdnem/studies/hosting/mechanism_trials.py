@@ -8,21 +8,21 @@ import numpy as np
 import pandas as pd
 
 from feeders.arrays import Floats, Ints
-from netdnem.clearing.curves import GENERATION
-from netdnem.clearing.netting import period_means
-from netdnem.community.tariff import nem_cost
-from netdnem.mechanisms import MECHANISMS
+from netdnem.pricing.grid import VIOLATION_PU, grid_of
 from netdnem.running.block import Block, Charge, solve_block
-from netdnem.running.grid import VIOLATION_PU, grid_of
 from netdnem.running.run import _in_order, _thread_count, blocks_of
-from netdnem.scenario import Setup
+from netdnem.scenario.mechanisms import MECHANISMS
+from netdnem.scenario.scenario import Setup
+from netdnem.scenario.subset import varied
+from netdnem.scenario.tariff import nem_cost
+from netdnem.solver.curves import GENERATION
+from netdnem.solver.netting import period_means
 from netdnem.studies.criteria import Criterion
 from netdnem.studies.envelopes.margins import Margins
 from netdnem.studies.envelopes.sharing import share
 from netdnem.studies.envelopes.sizes import EXPORT, sizes_kw
 from netdnem.studies.envelopes.study import rule_for
 from netdnem.studies.hosting.pv_scaling import all_curtailable, available_kw, scaled, with_export_limits
-from netdnem.studies.subset import varied
 
 # What sets the price under each. Those that manage the feeder may curtail any PV.
 PRICED_BY = {
@@ -97,7 +97,7 @@ class Trials:
     def fixed_limits_kw(self, multiple: float) -> Floats:
         setup = self.span.setup
         if self.fixed_share is not None:
-            return self.fixed_share * multiple * np.maximum(setup.roster.pv.highest(), 0)
+            return self.fixed_share * multiple * np.maximum(setup.member_data.pv.highest(), 0)
         return self.span.envelopes_kw(multiple)[available_kw(setup) > 0].min(axis=0)
 
     def _setup_at(self, multiple: float) -> Setup:

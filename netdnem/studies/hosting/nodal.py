@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from feeders.arrays import Ints
+from netdnem.parallel.workers import Failure, Workers, run_tasks
+from netdnem.scenario.timeline import Timeline
 from netdnem.studies.hosting.loading import Candidates
 from netdnem.studies.hosting.screening import Capacities, Study
 from netdnem.studies.hosting.violations import times_at
-from netdnem.studies.workers import Failure, Workers, run_tasks
-from netdnem.timeline import Timeline
 
 CELLS_PER_JOB = 5_000_000  # a fraction of a second
 FEWEST_PER_JOB = 8  # candidates, which share the solving of the base case

@@ -8,10 +8,10 @@ import pandas as pd
 
 from feeders.arrays import Bools, Floats, Ints
 from feeders.errors import InputError, listing, raise_if_any
-from netdnem.community.tariff import number_faults
-from netdnem.inputs.bus_names import column_named, hint_for
-from netdnem.inputs.feeder_source import AnyFeeder
-from netdnem.scenario import Scenario, setup_of
+from netdnem.scenario.bus_names import column_named, hint_for
+from netdnem.scenario.feeder_source import AnyFeeder
+from netdnem.scenario.scenario import Scenario, setup_of
+from netdnem.scenario.tariff import number_faults
 
 MOST_KW = 1e9
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from feeders.arrays import Floats, Ints
+from netdnem.parallel.workers import Workers
 from netdnem.studies.hosting.loading import BaseCase, Candidates
 from netdnem.studies.hosting.nodal import in_jobs, stop_columns
 from netdnem.studies.hosting.screening import Capacities, Study
-from netdnem.studies.workers import Workers
 
 SIZE_SPREAD = (0.5, 1.5)
 LEVELS = 101

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from feeders.arrays import Bools, Floats, Ints
-from netdnem.community.profile import Profile
-from netdnem.community.tariff import Rates
-from netdnem.scenario import Setup
+from netdnem.scenario.profile import Profile
+from netdnem.scenario.scenario import Setup
+from netdnem.scenario.tariff import Rates
 
 _PROFILES = ("load", "pv", "q_kvar", "import_limit_kw", "export_limit_kw", "readings")
 
@@ -16,33 +16,35 @@ _PROFILES = ("load", "pv", "q_kvar", "import_limit_kw", "export_limit_kw", "read
 def installed_kw(setup: Setup) -> float:
     """The sum of each member's and each shared plant's highest available output."""
     plants_kw = sum(max(float(plant.pv.max()), 0.0) for plant in setup.shared_pv)
-    return float(np.maximum(setup.roster.pv.highest(), 0).sum()) + plants_kw
+    return float(np.maximum(setup.member_data.pv.highest(), 0).sum()) + plants_kw
 
 
 def available_kw(setup: Setup) -> Floats:
     """In each interval."""
     total_kw = np.zeros(len(setup.timeline.times))
-    if setup.roster.pv.values.size:
-        total_kw += np.maximum(setup.roster.pv.values, 0).sum(axis=1)
+    if setup.member_data.pv.values.size:
+        total_kw += np.maximum(setup.member_data.pv.values, 0).sum(axis=1)
     return total_kw + sum(np.maximum(plant.pv.to_numpy(float), 0) for plant in setup.shared_pv)
 
 
 def scaled(setup: Setup, multiple: float) -> Setup:
     """Members' and shared PV times ``multiple``. Inverters' standby draw, and non-members' generation, stay."""
-    pv = copy(setup.roster.pv)
+    pv = copy(setup.member_data.pv)
     pv.values = np.where(pv.values > 0, pv.values * multiple, pv.values)
     plants = [replace(plant, pv=plant.pv.where(plant.pv <= 0, plant.pv * multiple)) for plant in setup.shared_pv]
-    return setup._replace(roster=setup.roster._replace(pv=pv), shared_pv=plants)
+    return setup._replace(member_data=setup.member_data._replace(pv=pv), shared_pv=plants)
 
 
 def all_curtailable(setup: Setup) -> Setup:
-    roster = setup.roster._replace(curtailable=np.ones_like(setup.roster.curtailable))
-    return setup._replace(roster=roster, shared_pv=[replace(plant, curtailable=True) for plant in setup.shared_pv])
+    member_data = setup.member_data._replace(curtailable=np.ones_like(setup.member_data.curtailable))
+    return setup._replace(
+        member_data=member_data, shared_pv=[replace(plant, curtailable=True) for plant in setup.shared_pv]
+    )
 
 
 def with_export_limits(setup: Setup, limit_kw: Floats) -> Setup:
     """On top of members' own. ``limit_kw`` has a row an interval, or one for all."""
-    profile = copy(setup.roster.export_limit_kw)
+    profile = copy(setup.member_data.export_limit_kw)
     lowest_kw = np.minimum(profile.block(slice(None)), limit_kw)
     if len(lowest_kw) == 1 and profile.times is None:
         profile.constant = lowest_kw[0]
@@ -52,7 +54,7 @@ def with_export_limits(setup: Setup, limit_kw: Floats) -> Setup:
             np.arange(lowest_kw.shape[1]),
             lowest_kw,
         )
-    return setup._replace(roster=setup.roster._replace(export_limit_kw=profile))
+    return setup._replace(member_data=setup.member_data._replace(export_limit_kw=profile))
 
 
 def split_by_daylight(setup: Setup) -> tuple[Setup, Setup | None]:
@@ -77,7 +79,7 @@ def _only(setup: Setup, at: Ints) -> Setup:
     assert site is not None
     return setup._replace(
         timeline=setup.timeline._replace(times=setup.timeline.times[at]),
-        roster=setup.roster._replace(**{key: cut(getattr(setup.roster, key)) for key in _PROFILES}),  # type: ignore[arg-type]
+        member_data=setup.member_data._replace(**{key: cut(getattr(setup.member_data, key)) for key in _PROFILES}),  # type: ignore[arg-type]
         shared_pv=[replace(plant, pv=plant.pv.iloc[at]) for plant in setup.shared_pv],
         reference_price=setup.reference_price[at],
         rates=Rates(*map(pick, setup.rates)),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feeders.arrays import Floats, Ints
-from netdnem.studies.hosting.judges import Judge, judges_of
+from netdnem.studies.hosting.limits import Judge, judges_of
 from netdnem.studies.hosting.loading import Addition, BaseCase, Candidates
 from netdnem.studies.hosting.search import CEILING, DIVERGED, last_safe
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feeders.arrays import Floats, Ints
-from netdnem.studies.hosting.judges import ROUNDING, Judge
+from netdnem.studies.hosting.limits import ROUNDING, Judge
 from netdnem.studies.hosting.loading import Addition, Candidates
 
 PRECISION = 1e-5  # of the capacity

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from feeders.arrays import Ints
-from netdnem.studies.hosting.judges import ROUNDING, UNITS, Judge, judges_of
+from netdnem.scenario.timeline import Timeline
+from netdnem.studies.hosting.limits import ROUNDING, UNITS, Judge, judges_of
 from netdnem.studies.hosting.loading import BaseCase
-from netdnem.timeline import Timeline
 
 
 def times_at(timeline: Timeline | None, intervals: Ints) -> pd.DatetimeIndex:

@@ -10,13 +10,13 @@ import pandas as pd
 
 from feeders.arrays import Bools, Floats
 from feeders.errors import InputError, listing, raise_if_any
-from netdnem.inputs.bus_names import column_named, hint_for
-from netdnem.inputs.feeder_source import FeederSource, load_feeder
-from netdnem.running.grid import Grid, grid_of
-from netdnem.scenario import Scenario, setup_of
-from netdnem.site import bare_site
+from netdnem.pricing.grid import Grid, grid_of
+from netdnem.scenario.bus_names import column_named, hint_for
+from netdnem.scenario.feeder_source import FeederSource, load_feeder
+from netdnem.scenario.scenario import Scenario, setup_of
+from netdnem.scenario.site import bare_site
+from netdnem.scenario.timeline import Timeline
 from netdnem.studies.operation import Operation, at_own_loads, grid_under, operations
-from netdnem.timeline import Timeline
 
 Added: TypeAlias = Mapping[str, float | pd.Series]
 
@@ -55,7 +55,7 @@ def case_of(source: "Scenario | FeederSource", pv_kw: Added | None = None, load_
     if isinstance(source, Scenario):
         setup, grid = setup_of(source), grid_under(source, "voltage_impact")
         case = Case(grid, setup.timeline, operations(source, grid), list(setup.notes))
-        sun = np.maximum(setup.roster.pv.total(), 0) + sum(plant.pv.to_numpy(float) for plant in setup.shared_pv)
+        sun = np.maximum(setup.member_data.pv.total(), 0) + sum(plant.pv.to_numpy(float) for plant in setup.shared_pv)
     else:
         grid = grid_of(bare_site(load_feeder(source)))
         case, sun = Case(grid, _SNAPSHOT, [at_own_loads(grid)], list(grid.feeder.notes)), np.ones(1)

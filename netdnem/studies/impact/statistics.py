@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from feeders.arrays import Bools, Floats, Ints
-from netdnem.running.grid import VIOLATION_PERCENT, VIOLATION_PU
+from netdnem.pricing.grid import VIOLATION_PERCENT, VIOLATION_PU
+from netdnem.scenario.timeline import Timeline
 from netdnem.studies.criteria import Bounds, judged_means, mean_length, weeks_of
 from netdnem.studies.impact.states import Case, State
-from netdnem.timeline import Timeline
 
 PERCENTILES = (1, 5, 50, 95, 99)
 BUSES_AT_ONCE = 256

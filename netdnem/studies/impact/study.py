@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from feeders.errors import InputError
-from netdnem.band import Band
-from netdnem.inputs.feeder_source import FeederSource
 from netdnem.results.result import Tables
 from netdnem.running.run import Progress
-from netdnem.scenario import Scenario
+from netdnem.scenario.band import Band
+from netdnem.scenario.feeder_source import FeederSource
+from netdnem.scenario.scenario import Scenario
 from netdnem.studies.criteria import Criterion, bounds_of, notes_on
 from netdnem.studies.impact.states import Added, Case, State, case_of, check_comparable, solved
 from netdnem.studies.impact.statistics import judged

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from feeders.arrays import Floats, Ints
-from netdnem.clearing.netting import period_means
-from netdnem.community.tariff import Rates, nem_cost
-from netdnem.market import Market
+from netdnem.scenario.market import Market
+from netdnem.scenario.tariff import Rates, nem_cost
+from netdnem.scenario.timeline import Periods
 from netdnem.settlement import find_rule
 from netdnem.settlement.ledger import Ledger, ledger_of_readings, meter_reading
 from netdnem.settlement.losses import with_losses
 from netdnem.settlement.sharing import SHARING_RULES, shapley_estimate
+from netdnem.solver.netting import period_means
 from netdnem.studies.settle.sources import Metered
-from netdnem.timeline import Periods
 
 CELLS_PER_BLOCK = 2**16
 _BENCHMARK = ("payments", "surplus", "standalone_surplus")

@@ -10,19 +10,19 @@ import pandas as pd
 
 from feeders.arrays import Floats, Ints
 from feeders.errors import InputError, listing, raise_if_any
-from netdnem.community.tariff import Rates, Tariff, rates_over
-from netdnem.inputs.alignment import MINUTE
-from netdnem.inputs.options import Section, SeriesFile, TimeSection
-from netdnem.inputs.rate_alignment import aligned_tariff
-from netdnem.inputs.readings import Readings
-from netdnem.inputs.reporting import quoted
-from netdnem.inputs.scenario_series import PROFILES, read_time_series
-from netdnem.inputs.schema import MembersSection, ScenarioFile, TariffSection
-from netdnem.inputs.validation import validated
-from netdnem.inputs.zones import localise
+from netdnem.loading.scenario_series import PROFILES, read_time_series
+from netdnem.loading.schema import MembersSection, ScenarioFile, TariffSection
 from netdnem.results.folder import PathLike
 from netdnem.results.result import Result, Tables, load_result
-from netdnem.timeline import Timeline, common_timeline
+from netdnem.scenario.rate_alignment import aligned_tariff
+from netdnem.scenario.tariff import Rates, Tariff, rates_over
+from netdnem.scenario.timeline import Timeline, common_timeline
+from netdnem.tabular.alignment import MINUTE
+from netdnem.tabular.options import Section, SeriesFile, TimeSection
+from netdnem.tabular.readings import Readings
+from netdnem.tabular.reporting import quoted
+from netdnem.tabular.validation import validated
+from netdnem.tabular.zones import localise
 
 Source: TypeAlias = pd.DataFrame | Tables | PathLike | Mapping[str, object]
 TariffSource: TypeAlias = Tariff | PathLike | Mapping[str, object]

@@ -8,15 +8,15 @@ import pandas as pd
 
 from feeders.arrays import Floats
 from feeders.errors import InputError, listing, raise_if_any
-from netdnem.inputs.reporting import collecting
-from netdnem.market import CalendarPeriod, Market
 from netdnem.results.result import Result, Tables
+from netdnem.scenario.market import CalendarPeriod, Market
+from netdnem.scenario.timeline import Periods
 from netdnem.settlement import RULES, find_rule
 from netdnem.settlement import second_stage as stage_two
 from netdnem.settlement.shapley import EXACT_UP_TO, default_samples
 from netdnem.studies.settle.first_stage import FirstStage, first_stage
 from netdnem.studies.settle.sources import Metered, Source, TariffSource, metered_in_run, read_metered, run_in
-from netdnem.timeline import Periods
+from netdnem.tabular.reporting import collecting
 
 NEEDS_A_RUN = {"equal-rebate": "announced prices", "fixed-reward": "announced prices and members' envelopes"}
 _TERMS = ("settlement", "compensation", "shapley_samples", "shapley_seed", "billing_period", "netting_period")

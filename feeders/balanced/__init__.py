@@ -1,0 +1,1 @@
+"""Balanced radial feeders: the tree, LinDistFlow, the AC sweep and its sensitivities."""

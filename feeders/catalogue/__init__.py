@@ -1,0 +1,1 @@
+"""Feeders that need no file."""

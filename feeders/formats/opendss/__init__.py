@@ -1,0 +1,1 @@
+"""OpenDSS models: import, time series and the cross-check."""

@@ -1,0 +1,1 @@
+"""pandapower nets: import, export and the cross-check."""

@@ -1,0 +1,1 @@
+"""A result checked against the papers' axioms."""

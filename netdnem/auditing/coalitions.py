@@ -1,0 +1,57 @@
+"""Group rationality: would some members do better as a community of their own? (Alahmed and Tong, theorem 2)."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from feeders.arrays import Floats, Ints
+from netdnem.auditing.accounts import Books
+from netdnem.auditing.axioms import nem_bill
+from netdnem.running.run import run
+from netdnem.scenario.scenario import Scenario, setup_of
+from netdnem.scenario.subset import coalition_of
+
+EVERY_COALITION_UP_TO = 8  # members, who form 254
+SAMPLED = 64
+SAMPLED_CELLS = 2**20  # members × intervals in one sampled coalition, which bounds the time on long runs
+
+
+def coalition_table(scenario: Scenario, surplus: Floats, seed: int) -> pd.DataFrame:
+    """Each coalition's surplus within the community and on its own, from the least content to the most."""
+    setup = setup_of(scenario)
+    names = setup.member_data.names
+    rows = []
+    for chosen in _coalitions(len(names), len(setup.timeline.times), seed):
+        apart = run(coalition_of(scenario, chosen), cross_check="none").summary["market"]["welfare"]
+        rows.append((", ".join(names[chosen]), len(chosen), surplus[chosen].sum(), apart))
+    return _table(rows)
+
+
+def coalitions_of_readings(books: Books, seed: int) -> pd.DataFrame:
+    """The same from bare readings, where surplus is the bill's negative and apart they would meter the same."""
+    names, coalitions = books.members, _coalitions(len(books.members), 1, seed)
+    belongs = np.zeros((len(names), len(coalitions)))
+    for place, chosen in enumerate(coalitions):
+        belongs[chosen, place] = 1
+    apart = belongs.mean(axis=0) * books.fixed_charge.sum()
+    for page in books.pages():
+        apart += nem_bill((page.net_kwh @ belongs).T, *page.rates).sum(axis=1)
+    within = books.tables["payments"].sum().to_numpy() @ belongs
+    figures = zip(coalitions, -within, -apart, strict=True)
+    return _table([(", ".join(map(str, names[chosen])), len(chosen), *surplus) for chosen, *surplus in figures])
+
+
+def _table(rows: list[tuple]) -> pd.DataFrame:
+    table = pd.DataFrame(rows, columns=["members", "size", "surplus", "surplus_apart"])
+    table["gain"] = table["surplus"] - table["surplus_apart"]
+    return table.sort_values("gain", kind="stable", ignore_index=True).rename_axis("coalition")
+
+
+def _coalitions(members: int, intervals: int, seed: int) -> list[Ints]:
+    if members <= EVERY_COALITION_UP_TO:
+        return [np.array(chosen) for size in range(1, members) for chosen in combinations(range(members), size)]
+    random, largest = np.random.default_rng(seed), min(members - 1, max(SAMPLED_CELLS // intervals, 2))
+    sizes = np.geomspace(2, largest, SAMPLED).round().astype(int)
+    drawn = {tuple(np.sort(random.choice(members, size, replace=False))) for size in sizes}
+    return [np.array(chosen) for chosen in sorted(drawn)]

@@ -1,1 +1,0 @@
-"""Demand curves and limits in, prices out: the only solver."""

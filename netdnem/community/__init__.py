@@ -1,1 +1,0 @@
-"""Who takes part, what they want, and what the meter costs."""

@@ -1,0 +1,1 @@
+"""A scenario from its file, or from a network with loads and PV of its own."""

@@ -1,0 +1,1 @@
+"""Demand curves and limits in, quantities and duals out: the only solver."""

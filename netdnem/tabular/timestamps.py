@@ -1,0 +1,167 @@
+"""Cells as timestamps, in the spellings that meters, markets and spreadsheets use."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from feeders.errors import InputError
+from netdnem.tabular.cells import cite_cells
+
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_MONTH = f"(?:{'|'.join(_MONTHS)})[a-z]*"
+_CLOCK = (
+    r"(?P<hour>\d{1,2})(?:[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:\.\d+)?))?)? ?(?:(?P<half>[ap])\.?m\.?)?"
+    r" ?(?P<offset>z|utc|gmt|(?:utc|gmt)?[+-](?:1[0-4]|0?\d)(?::?[0-5]\d)?)?"
+)
+# Both Python and Arrow read these patterns. The end of a range, as in "start - end", is not needed.
+_STAMP = (
+    r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    rf"(?P<first>\d{{1,4}}|{_MONTH})(?P<mark>[-/. ]) ?(?P<middle>\d{{1,2}}|{_MONTH})[-/., ] ?(?P<last>\d{{1,4}})"
+    rf"(?:(?:[t_ ]|, ){_CLOCK})?(?: \([a-z]+\))?(?: [-–] \d+[-/.]\d+[-/.]\d.*|(?: ?– ?| - )\d\d?:\d\d)?$"
+)
+_RESPELLINGS = {
+    r"[\s\x{a0}\x{202f}]+": " ",
+    r"^((?:19|20)\d\d)(\d\d)(\d\d)[t :]?(\d\d):?(\d\d):?(\d\d)": r"\1-\2-\3 \4:\5:\6",
+    r"^((?:19|20)\d\d)(\d\d)(\d\d)[t :]?(\d\d):?(\d\d)": r"\1-\2-\3 \4:\5",
+    r"^((?:19|20)\d\d)(\d\d)(\d\d)$": r"\1-\2-\3",
+}
+_EXCEL_EPOCH = pd.Timestamp("1899-12-30")
+
+
+class Stamps(NamedTuple):
+    """Timestamps as they were written."""
+
+    clock: pd.DatetimeIndex  # Without a zone.
+    utc_offset: pd.TimedeltaIndex | None
+    ends_days_at_24: bool = False
+
+
+def looks_like_date(cell: str) -> bool:
+    """Whether a cell is a date, with or without a time of day."""
+    return bool(re.match(_STAMP, " ".join(cell.lower().split())) or re.match(r"(19|20)\d{6}[T :]\d{4}", cell))
+
+
+def time_of_day(cell: str) -> pd.Timedelta | None:
+    """The time since midnight of a cell such as ``0:30``, ``1:00 PM`` or ``00:00 - 00:30``, else None."""
+    found = re.fullmatch(r"(\d\d?):(\d\d)(?::00)? ?(?:([ap])m)?(?: ?[-–] ?\d\d?:\d\d)?", cell.lower())
+    if not found or int(found[2]) > 59:
+        return None
+    hours = int(found[1]) % 12 + 12 * (found[3] == "p") if found[3] else int(found[1])
+    return pd.Timedelta(minutes=60 * hours + int(found[2]))
+
+
+def parse_stamps(cells: pd.Categorical, rows: np.ndarray, day_first: bool | None, notes: list[str]) -> Stamps:
+    """Parse a column. Each distinct spelling is parsed once, and all of them in one pass."""
+    spellings = pc.utf8_lower(pa.array(cells.categories, pa.string()))
+    for pattern, replacement in _RESPELLINGS.items():
+        spellings = pc.replace_substring_regex(spellings, pattern, replacement)
+    stamps = _from_counts(spellings, notes) or _from_text(spellings, day_first, notes)
+    if (unreadable := stamps.clock.isna()[cells.codes]).any():
+        raise InputError(f"not a date and time such as 2024-06-03 13:30: {cite_cells(rows, cells, unreadable)}.")
+    if stamps.utc_offset is None:
+        return stamps._replace(clock=stamps.clock[cells.codes])
+    if (bare := stamps.utc_offset.isna()[cells.codes]).any():
+        raise InputError(f"some times have a UTC offset, but not {cite_cells(rows, cells, bare)}.")
+    return stamps._replace(clock=stamps.clock[cells.codes], utc_offset=stamps.utc_offset[cells.codes])
+
+
+def _from_counts(spellings: pa.Array, notes: list[str]) -> Stamps | None:
+    """Times given as days since Excel's epoch, or as seconds or milliseconds since that of Unix."""
+
+    def all_match(pattern: str) -> bool:
+        return pc.all(pc.match_substring_regex(spellings, pattern)).as_py()
+
+    if all_match(r"^[3-6]\d{4}([.,]\d+)?$"):
+        days = pc.replace_substring(spellings, ",", ".").cast(pa.float64()).to_numpy()
+        notes.append("read as Excel day numbers, to the nearest minute.")
+        return Stamps(_EXCEL_EPOCH + pd.to_timedelta(np.round(days * 1440), unit="min"), None)
+    for unit, pattern in (("s", r"^1\d{9}(\.0)?$"), ("ms", r"^1\d{12}$")):
+        if all_match(pattern):
+            notes.append("read as Unix times, which are in UTC.")
+            clock = pd.to_datetime(spellings.cast(pa.float64()).to_numpy().astype(np.int64), unit=unit)
+            return Stamps(clock, pd.to_timedelta(np.zeros(len(clock), dtype=int)))
+    return None
+
+
+def _from_text(spellings: pa.Array, day_first: bool | None, notes: list[str]) -> Stamps:
+    found = pc.extract_regex(spellings, _STAMP)
+    parts = {field.name: part.fill_null("") for field, part in zip(found.type, found.flatten(), strict=True)}
+    hour, minute, second = (np.nan_to_num(_numbers(parts[name])) for name in ("hour", "minute", "second"))
+    half = parts["half"].to_numpy(zero_copy_only=False)
+    on_the_dial = np.where(half == "", hour <= 24, hour <= 12) & (minute < 60) & (second < 60)
+    hour = np.where(half == "", hour, hour % 12 + 12 * (half == "p"))
+    seconds = np.round(3600 * hour + 60 * minute + second)
+    clock = _dates(parts, day_first, notes) + pd.to_timedelta(seconds.astype(np.int64), unit="s")
+    offsets = parts["offset"].dictionary_encode()
+    minutes = np.array([_offset_minutes(offset) for offset in offsets.dictionary.to_pylist()])
+    utc_offset = None if np.isnan(minutes).all() else pd.to_timedelta(minutes, unit="min")[offsets.indices.to_numpy()]
+    return Stamps(clock.where(on_the_dial & (seconds <= 86400)), utc_offset, bool((hour == 24).any()))
+
+
+def _numbers(part: pa.Array) -> np.ndarray:
+    """A part of a timestamp as numbers: months for their names, and NaN where it is absent."""
+    encoded = part.dictionary_encode()
+    words = encoded.dictionary.to_pylist()
+    numbers = [_MONTHS.index(word[:3]) + 1 if word.isalpha() else float(word or "nan") for word in words]
+    return np.array(numbers, dtype=float)[encoded.indices.to_numpy()]
+
+
+def _offset_minutes(offset: str) -> float:
+    if signed := re.search(r"([+-])(\d\d?):?(\d\d)?$", offset):
+        return int(f"{signed[1]}1") * (60 * int(signed[2]) + int(signed[3] or 0))
+    return 0 if offset else np.nan
+
+
+def _dates(parts: dict[str, pa.Array], day_first: bool | None, notes: list[str]) -> pd.DatetimeIndex:
+    first, middle, last = (_numbers(parts[name]) for name in ("first", "middle", "last"))
+    month_leads, month_follows = (
+        pc.utf8_is_alpha(parts[name]).to_numpy(zero_copy_only=False) for name in ("first", "middle")
+    )
+    year_leads = first > 31
+    year = np.where(year_leads, first, last)
+    if (year < 100).any():
+        notes.append("years have two digits, and were taken to come last in the date.")
+        year = np.where(year < 100, year + np.where(year < 70, 2000, 1900), year)
+    open_order = ~(year_leads | month_leads | month_follows | np.isnan(first))
+
+    def dates(is_day_first: bool) -> pd.DatetimeIndex:
+        day_leads = month_follows | (open_order & is_day_first)
+        month = np.where(year_leads | day_leads, middle, first)
+        return _calendar(year, month, np.where(year_leads, last, np.where(day_leads, first, middle)))
+
+    if day_first is None and open_order.any():
+        dotted = pc.all(pc.equal(parts["mark"].filter(open_order), ".")).as_py()
+        day_first = _is_day_first(dates(True)[open_order], dates(False)[open_order], dotted, notes)
+    return dates(bool(day_first))
+
+
+def _calendar(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> pd.DatetimeIndex:
+    """The dates, with NaT for those that no calendar has."""
+    plausible = (year >= 1900) & (year <= 2200) & (month >= 1) & (month <= 12) & (day >= 1)
+    months = np.where(plausible, 12 * (year - 1970) + month - 1, 0).astype(np.int64).astype("datetime64[M]")
+    days = months.astype("datetime64[D]") + np.where(plausible, day - 1, 0).astype(np.int64)
+    return pd.DatetimeIndex(days.astype("datetime64[ns]")).where(plausible & (days.astype("datetime64[M]") == months))
+
+
+def _is_day_first(by_day: pd.DatetimeIndex, by_month: pd.DatetimeIndex, dotted: bool, notes: list[str]) -> bool:
+    """Let the whole column settle whether 03/04 is in April or in March."""
+    if by_day.isna().sum() != by_month.isna().sum():
+        return by_day.isna().sum() < by_month.isna().sum()
+    if by_day.equals(by_month) or by_day.hasnans:  # The order makes no difference, or neither is readable.
+        return True
+    day_runs, month_runs = (len(days.unique()) == (days.max() - days.min()).days + 1 for days in (by_day, by_month))
+    if day_runs != month_runs:
+        notes.append(f"read with the {'day' if day_runs else 'month'} first, as only then do the days follow on.")
+        return day_runs
+    if dotted:
+        notes.append("read with the day first, as dates with dots are written. `day_first` says otherwise.")
+        return True
+    at = np.flatnonzero(by_day != by_month)[0]
+    raise InputError(
+        f"the dates may start with the day ({by_day[at]:%d %B %Y}) or the month ({by_month[at]:%d %B %Y}). "
+        "Set `day_first` to true or false."
+    )
