@@ -143,7 +143,7 @@ class _Search:
 
     def _operating_point(self, at: Ints, kw: Floats) -> tuple[OperatingPoint, Floats, Bools]:
         """The AC solution, its kW by bus, and whether that is ``kw``: where that has none, it is nearer to the last."""
-        given, bus_kw = _rows(self.given, at), kw @ self.to_buses
+        given, bus_kw = _rows(self.given, at), np.ascontiguousarray(kw @ self.to_buses)
         point = self.grid.point(given, self._by_column(bus_kw))
         exact = point.converged
         for _ in range(BACK_OFFS):

@@ -132,7 +132,7 @@ class WorkingSet(TreeRows):
             old, old_scale = self.weights[t, place], self.scale[t, place]
             new = self._derive(t, case, place)
             ratio = old_scale / self.scale[t, place]
-            old_kw, new_kw = (np.einsum("rb,rb->r", weights, self.bus_kw[case]) for weights in (old, new))
+            old_kw, new_kw = ((weights * self.bus_kw[case]).sum(axis=1) for weights in (old, new))
             for side in limits:
                 side[case, row] = (side[case, row] - old_kw) * ratio + new_kw
             by_case = sparse.csr_array((dual[case, row], (case, np.arange(len(case)))), (len(at), len(case)))
@@ -160,7 +160,7 @@ class WorkingSet(TreeRows):
             side[case, self.first + place] = fresh[case, self.first + place]
 
     def _derive(self, t: Ints, case: Ints, place: Ints) -> Floats:
-        weights = self.point.rows(case, self.limit[t, place])
+        weights = np.ascontiguousarray(self.point.rows(case, self.limit[t, place]))
         self.scale[t, place] = np.maximum(np.abs(weights).max(axis=1), 1e-30)
         self.weights[t, place] = weights = weights / self.scale[t, place, np.newaxis]
         return weights
@@ -177,7 +177,7 @@ class WorkingSet(TreeRows):
 
     def _limits(self, at: Ints) -> Limits:
         value_kw = np.zeros((len(at), self.limit.shape[1]))
-        value_kw[:, : self.weights.shape[1]] = np.einsum("trb,tb->tr", self.weights[at], self.bus_kw)
+        value_kw[:, : self.weights.shape[1]] = (self.weights[at] * self.bus_kw[:, np.newaxis]).sum(axis=2)
         scale = self.scale[at]
         is_row = np.isfinite(scale)
         sides = zip(self.margins, self._own_margins(at), (-np.inf, np.inf), strict=True)

@@ -55,7 +55,7 @@ def on_dense_rows(scenario, t, base_squared):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_prices_are_a_general_solver_s_on_the_same_rows(street, seed):
-    scenario = community(netdnem.load_feeder(street, exempt=street.branches.index), seed)
+    scenario = community(netdnem.load_feeder(street, exempt=street.branches.index), seed, grid_model="linear")
     table = scenario.members.table.assign(phase=[phase[0] for _, phase in PLACES])
     scenario = dataclasses.replace(scenario, members=dataclasses.replace(scenario.members, table=table))
     result, base = quick(scenario), street.power_flow()["vm_linear_pu"]
@@ -106,7 +106,8 @@ def assert_the_general_solver_agrees(scenario, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_the_general_solver_gives_the_same_answer_also_beyond_reach(street, seed, monkeypatch):
-    scenario = community(street, seed, curtailable=seed % 2 == 0, export_limit_kw=[None, 30.0][seed // 4])
+    market = {"grid_model": "linear", "export_limit_kw": [None, 30.0][seed // 4]}
+    scenario = community(street, seed, curtailable=seed % 2 == 0, **market)
     assert_the_general_solver_agrees(scenario, monkeypatch)
 
 
@@ -116,7 +117,8 @@ def test_hundreds_of_limits_beyond_reach_need_no_general_solver(tmp_path, monkey
     random, names = np.random.default_rng(0), [f"m{k}" for k in range(20)]
     load, pv = (dict(zip(names, random.uniform(0, most_kw, (20, 4)), strict=True)) for most_kw in (4, 9))
     table = {"bus": [f"b{k}.{'abc'[k % 3]}" for k in random.integers(1, 300, 20)]}
-    result = assert_the_general_solver_agrees(metered(load, pv, feeder=master, table=table), monkeypatch)
+    scenario = metered(load, pv, feeder=master, table=table, grid_model="linear")
+    result = assert_the_general_solver_agrees(scenario, monkeypatch)
     assert (result.voltage_duals != 0).sum(axis=1).max() > 300
 
 
