@@ -17,7 +17,7 @@ ROUNDING = 1e-6  # of the money in play
 CELLS_PER_PAGE = 2**17
 
 
-class Page(NamedTuple):
+class Chunk(NamedTuple):
     """Some netting periods, by member."""
 
     periods: slice
@@ -30,7 +30,9 @@ class Page(NamedTuple):
     rounding: Floats  # a column: less money than this is no breach
 
 
-class Books:
+class Accounts:
+    """The energy and money of a result, by member and netting period."""
+
     def __init__(self, result: Tables) -> None:
         _check(result)
         self.tables, self.settings = result.tables, result.summary.get("scenario") or {}
@@ -50,12 +52,12 @@ class Books:
             self.transfers = result.statements["transfer"].to_numpy().reshape(-1, len(self.members))
         self.is_sampled = "bills" in self.tables and "standard_error" in result.bills
 
-    def pages(self) -> Iterator[Page]:
+    def chunks(self) -> Iterator[Chunk]:
         step = max(CELLS_PER_PAGE // (len(self.members) * int(np.diff(self.edges).max())), 1)
         for first in range(0, len(self.times), step):
-            yield self._page(slice(first, min(first + step, len(self.times))))
+            yield self._chunk(slice(first, min(first + step, len(self.times))))
 
-    def _page(self, periods: slice) -> Page:
+    def _chunk(self, periods: slice) -> Chunk:
         edges = self.edges[periods.start : periods.stop + 1]
 
         def netted(part: Floats) -> Floats:
@@ -88,7 +90,7 @@ class Books:
             volumetric += by_member("allocations")
         in_play = np.abs(payments).max(axis=1) + (np.abs(net_kwh).max(axis=1) + 1) * np.maximum(abs(buy), abs(sell))
         rounding = ROUNDING * (in_play[:, np.newaxis] + 1e-3)
-        return Page(periods, net_kwh, volumetric, gain, payments.sum(axis=1), bill + fixed, (buy, sell), rounding)
+        return Chunk(periods, net_kwh, volumetric, gain, payments.sum(axis=1), bill + fixed, (buy, sell), rounding)
 
 
 def _check(result: Tables) -> None:

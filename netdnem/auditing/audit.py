@@ -8,7 +8,7 @@ import pandas as pd
 
 from feeders.arrays import Floats
 from feeders.errors import InputError, listing
-from netdnem.auditing.accounts import ROUNDING, Books
+from netdnem.auditing.accounts import ROUNDING, Accounts
 from netdnem.auditing.axioms import uncaused, unequal_and_unordered
 from netdnem.auditing.coalitions import EVERY_COALITION_UP_TO, coalition_table, coalitions_of_readings
 from netdnem.results.result import Tables
@@ -53,12 +53,12 @@ class _Finding(NamedTuple):
 
 
 class _Tally:
-    """The breaches of one axiom, counted as pages of the books go by."""
+    """The breaches of one axiom, counted a chunk of periods at a time."""
 
-    def __init__(self, books: Books) -> None:
-        self.books, self.by_period = books, np.zeros(len(books.times), dtype=int)
-        self.by_member, self.worst_period = np.zeros((2, len(books.members)), dtype=int)
-        self.worst = np.zeros(len(books.members))
+    def __init__(self, accounts: Accounts) -> None:
+        self.accounts, self.by_period = accounts, np.zeros(len(accounts.times), dtype=int)
+        self.by_member, self.worst_period = np.zeros((2, len(accounts.members)), dtype=int)
+        self.worst = np.zeros(len(accounts.members))
 
     def add(self, periods: slice, missed_by: Floats, rounding: Floats) -> None:
         breach = missed_by > rounding
@@ -72,14 +72,14 @@ class _Tally:
         self.worst = np.maximum(worst, self.worst)
 
     def worst_times(self) -> list[str]:
-        times = self.books.times[self.worst_period]
+        times = self.accounts.times[self.worst_period]
         return [time.isoformat() if count else "" for time, count in zip(times, self.by_member, strict=True)]
 
     def finding(self) -> _Finding:
         if not self.by_member.any():
             return _Finding()
         who = int(self.worst.argmax())
-        return _Finding(self.by_member.sum(), self.worst[who], str(self.books.members[who]), self.worst_times()[who])
+        return _Finding(self.by_member.sum(), self.worst[who], str(self.accounts.members[who]), self.worst_times()[who])
 
 
 def audit(result: Tables, scenario: Scenario | None = None, *, seed: int = 0) -> Audit:
@@ -94,80 +94,82 @@ def audit(result: Tables, scenario: Scenario | None = None, *, seed: int = 0) ->
     seed
         Picks the coalitions of a community with more than 8 members.
     """
-    books = Books(result)
+    accounts = Accounts(result)
     if scenario is not None:
-        _check_match(books, scenario)
-    findings, members, intervals = _read(books)
+        _check_match(accounts, scenario)
+    findings, members, intervals = _read(accounts)
     tables = {"members": members, "intervals": intervals}
-    summary: dict[str, Any] = {"value_of_community": float(members["gain"].sum()) if books.has_benchmark else None}
+    summary: dict[str, Any] = {"value_of_community": float(members["gain"].sum()) if accounts.has_benchmark else None}
     notes = []
     if scenario is not None:
         tables["coalitions"] = coalition_table(scenario, result.surplus.sum().to_numpy(), seed)
-    elif books.is_bare:
-        tables["coalitions"] = coalitions_of_readings(books, seed)
+    elif accounts.is_bare:
+        tables["coalitions"] = coalitions_of_readings(accounts, seed)
     if "coalitions" in tables:
-        findings["group_rationality"] = _group_finding(tables["coalitions"], books)
+        findings["group_rationality"] = _group_finding(tables["coalitions"], accounts)
         summary |= {"every_coalition": len(members) <= EVERY_COALITION_UP_TO, "seed": int(seed)}
     if scenario is not None and scenario.feeder is not None:
         broken = _benchmark_violations(scenario)
-        intervals["benchmark_ac_violation"] = np.logical_or.reduceat(broken, books.edges[:-1])
-        summary["benchmark_violation_hours"] = hours = float(broken.sum() * books.hours)
+        intervals["benchmark_ac_violation"] = np.logical_or.reduceat(broken, accounts.edges[:-1])
+        summary["benchmark_violation_hours"] = hours = float(broken.sum() * accounts.hours)
         if hours:
             notes.append(f"The standalone benchmark itself breaks the feeder's limits in AC, for {hours:,g} hours.")
-    if books.is_sampled and findings["monotonicity"].breaches:
+    if accounts.is_sampled and findings["monotonicity"].breaches:
         notes.append("Shapley values are sampled here, and their error can reorder members with near readings.")
     verdicts = _verdicts(findings)
     summary |= {"verdicts": verdicts["verdict"].to_dict(), "warnings": [*_sentences(findings, members), *notes]}
     return Audit({"verdicts": verdicts, **tables}, summary)
 
 
-def _check_match(books: Books, scenario: Scenario) -> None:
+def _check_match(accounts: Accounts, scenario: Scenario) -> None:
     if not isinstance(scenario, Scenario):
         raise InputError(f"`scenario` must be a Scenario, not {type(scenario).__name__}.")
     setup = setup_of(scenario)
     agrees = {
-        "members": list(setup.member_data.names) == list(books.members),
-        "intervals": setup.timeline.times.equals(books.intervals.index),
-        "mechanism": setup.mechanism.name == books.settings.get("mechanism"),
+        "members": list(setup.member_data.names) == list(accounts.members),
+        "intervals": setup.timeline.times.equals(accounts.intervals.index),
+        "mechanism": setup.mechanism.name == accounts.settings.get("mechanism"),
     }
     if differing := [part for part, same in agrees.items() if not same]:
         raise InputError(f"The result is not a run of this scenario: they differ in their {listing(differing)}.")
 
 
-def _read(books: Books) -> tuple[dict[str, _Finding], pd.DataFrame, pd.DataFrame]:
+def _read(accounts: Accounts) -> tuple[dict[str, _Finding], pd.DataFrame, pd.DataFrame]:
     """The findings that need no scenario, and the tables by member and by netting period."""
-    names = ["equal_treatment", "monotonicity", "cost_causation"] + ["interval_rationality"] * books.has_benchmark
-    tallies = {name: _Tally(books) for name in names}
-    payments, bill, rounding = np.zeros((3, len(books.times)))
-    gain = np.zeros(len(books.members)) if books.transfers is None else -books.transfers.sum(axis=0)
-    for page in books.pages():
-        missed_by = [*unequal_and_unordered(page.net_kwh, page.volumetric, page.rounding)]
-        missed_by.append(uncaused(page.net_kwh, page.volumetric))
-        if page.gain is not None:
-            missed_by.append(-page.gain)
-            gain += page.gain.sum(axis=0)
+    names = ["equal_treatment", "monotonicity", "cost_causation"]
+    if accounts.has_benchmark:
+        names.append("interval_rationality")
+    tallies = {name: _Tally(accounts) for name in names}
+    payments, bill, rounding = np.zeros((3, len(accounts.times)))
+    gain = np.zeros(len(accounts.members)) if accounts.transfers is None else -accounts.transfers.sum(axis=0)
+    for chunk in accounts.chunks():
+        missed_by = [*unequal_and_unordered(chunk.net_kwh, chunk.volumetric, chunk.rounding)]
+        missed_by.append(uncaused(chunk.net_kwh, chunk.volumetric))
+        if chunk.gain is not None:
+            missed_by.append(-chunk.gain)
+            gain += chunk.gain.sum(axis=0)
         for tally, amounts in zip(tallies.values(), missed_by, strict=True):
-            tally.add(page.periods, amounts, page.rounding)
-        payments[page.periods], bill[page.periods] = page.payments, page.meter_bill
-        rounding[page.periods] = page.rounding[:, 0]
+            tally.add(chunk.periods, amounts, chunk.rounding)
+        payments[chunk.periods], bill[chunk.periods] = chunk.payments, chunk.meter_bill
+        rounding[chunk.periods] = chunk.rounding[:, 0]
 
     findings = {name: tally.finding() for name, tally in tallies.items()}
     gap = np.abs(payments - bill)
-    findings["profit_neutrality"] = _worst_of(gap * (gap > rounding), books.times)
-    members = pd.DataFrame({name: tally.by_member for name, tally in tallies.items()}, books.members)
-    if books.has_benchmark:
+    findings["profit_neutrality"] = _worst_of(gap * (gap > rounding), accounts.times)
+    members = pd.DataFrame({name: tally.by_member for name, tally in tallies.items()}, accounts.members)
+    if accounts.has_benchmark:
         loses = gain < -rounding.sum()
-        findings["individual_rationality"] = _worst_of(-gain * loses, books.members)
+        findings["individual_rationality"] = _worst_of(-gain * loses, accounts.members)
         members = members.assign(
             individual_rationality=loses.astype(int),
             gain=gain,
-            value_of_community=gain / len(books.times),
+            value_of_community=gain / len(accounts.times),
             worst_loss=tallies["interval_rationality"].worst,
             worst_loss_time=tallies["interval_rationality"].worst_times(),
         )
     money = {"payments": payments, "meter_bill": bill, "operator_profit": payments - bill}
     counts = {name: tally.by_period for name, tally in tallies.items()}
-    return findings, members, pd.DataFrame(money | counts, books.times)
+    return findings, members, pd.DataFrame(money | counts, accounts.times)
 
 
 def _worst_of(missed_by: Floats, labels: pd.Index) -> _Finding:
@@ -178,10 +180,10 @@ def _worst_of(missed_by: Floats, labels: pd.Index) -> _Finding:
     return _Finding(int(np.count_nonzero(missed_by)), float(missed_by.max()), **place)
 
 
-def _group_finding(coalitions: pd.DataFrame, books: Books) -> _Finding:
+def _group_finding(coalitions: pd.DataFrame, accounts: Accounts) -> _Finding:
     """Rounding is set against the money that changes hands, since a utility has no natural zero."""
-    rate = books.intervals[["buy", "sell"]].abs().max(axis=None)
-    paid = books.tables["payments"].abs().sum().max() + rate * len(books.intervals)
+    rate = accounts.intervals[["buy", "sell"]].abs().max(axis=None)
+    paid = accounts.tables["payments"].abs().sum().max() + rate * len(accounts.intervals)
     loss = -coalitions["gain"].to_numpy(float)
     breach = loss > ROUNDING * paid * coalitions["size"].to_numpy(float)
     return _worst_of(loss * breach, pd.Index(coalitions["members"].map(_shortened)))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from feeders.arrays import Floats, Ints
-from netdnem.auditing.accounts import Books
+from netdnem.auditing.accounts import Accounts
 from netdnem.auditing.axioms import nem_bill
 from netdnem.running.run import run
 from netdnem.scenario.scenario import Scenario, setup_of
@@ -28,16 +28,16 @@ def coalition_table(scenario: Scenario, surplus: Floats, seed: int) -> pd.DataFr
     return _table(rows)
 
 
-def coalitions_of_readings(books: Books, seed: int) -> pd.DataFrame:
+def coalitions_of_readings(accounts: Accounts, seed: int) -> pd.DataFrame:
     """The same from bare readings, where surplus is the bill's negative and apart they would meter the same."""
-    names, coalitions = books.members, _coalitions(len(books.members), 1, seed)
+    names, coalitions = accounts.members, _coalitions(len(accounts.members), 1, seed)
     belongs = np.zeros((len(names), len(coalitions)))
     for place, chosen in enumerate(coalitions):
         belongs[chosen, place] = 1
-    apart = belongs.mean(axis=0) * books.fixed_charge.sum()
-    for page in books.pages():
-        apart += nem_bill((page.net_kwh @ belongs).T, *page.rates).sum(axis=1)
-    within = books.tables["payments"].sum().to_numpy() @ belongs
+    apart = belongs.mean(axis=0) * accounts.fixed_charge.sum()
+    for chunk in accounts.chunks():
+        apart += nem_bill((chunk.net_kwh @ belongs).T, *chunk.rates).sum(axis=1)
+    within = accounts.tables["payments"].sum().to_numpy() @ belongs
     figures = zip(coalitions, -within, -apart, strict=True)
     return _table([(", ".join(map(str, names[chosen])), len(chosen), *surplus) for chosen, *surplus in figures])
 

@@ -82,7 +82,7 @@ def _show(result: "Tables") -> None:
         + ([f"{hours[plan]:.2f}"] if hours else [])
         for plan, gap in summary["gap"].items()
     ]
-    show_table("Plans", ["Plan", "Expected cost", "MIP gap"] + ["Hours outside AC limits"] * bool(hours), rows)
+    show_table("Plans", ["Plan", "Expected cost", "MIP gap"] + (["Hours outside AC limits"] if hours else []), rows)
     bills = result.bills
     alone = bills.loc[summary["rules"][0], "alone"].head(MOST_ROWS)
     rows = [

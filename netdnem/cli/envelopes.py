@@ -25,7 +25,7 @@ class Method(StrEnum):
 def envelopes(
     scenario: options.ScenarioFile,
     out: options.Out,
-    method: Annotated[Method, typer.Option(help="How members share the feeder's room.")] = Method.equal,
+    method: Annotated[Method, typer.Option(help="How members share the feeder's capacity.")] = Method.equal,
     criterion: options.Standard = "band",
     v_min_pu: options.VMinPu = None,
     v_max_pu: options.VMaxPu = None,
@@ -55,7 +55,7 @@ def envelopes(
             rise_pu=rise_pu,
         )
         loaded = netdnem.load_scenario(scenario, options.parse_overrides(settings))
-    with working("Sharing the feeder's room") as progress, options.as_flags("max_kw"):
+    with working("Sharing the feeder's capacity") as progress, options.as_flags("max_kw"):
         found = netdnem.envelopes(
             loaded, method=method.value, criterion=judged_by, max_kw=max_kw, up_to_size=up_to_size, progress=progress
         )

@@ -6,25 +6,11 @@ from feeders.errors import InputError, listing, raise_if_any
 from netdnem.cli import options
 from netdnem.cli.options import option, parse_overrides
 from netdnem.cli.progress import working
-from netdnem.cli.terminal import figure, say, show_facts, show_files, show_table, show_warnings
+from netdnem.cli.terminal import figure_rows, say, show_facts, show_files, show_table, show_warnings
+from netdnem.report.terms import IMPACT
 
 if TYPE_CHECKING:
     from netdnem.results.result import Tables
-
-# By column of the main table: its heading, and the decimals shown.
-_FIGURES = {
-    "failing_buses": ("Buses that fail", 0),
-    "vm_min_pu": ("Lowest voltage, pu", 4),
-    "vm_max_pu": ("Highest voltage, pu", 4),
-    "generation_rise_pu": ("Rise from generation, pu", 4),
-    "hours_outside": ("Outside limits, h", 2),
-    "longest_outside_hours": ("  longest run, h", 2),
-    "loading_max_percent": ("Top loading, %", 1),
-    "overload_hours": ("Overloaded, h", 2),
-    "loss_kwh": ("Losses, kWh", 1),
-    "reverse_flow_kwh": ("Reverse flow, kWh", 1),
-    "peak_reverse_flow_kw": ("  at its peak, kW", 1),
-}
 
 
 def impact(
@@ -112,10 +98,5 @@ def _show(study: "Tables") -> None:
             facts.append((f"Fails {side}", f"at {'; '.join(places)}"))
     show_facts(facts)
     table = study.impact.dropna(axis="columns", how="all")
-    rows = [
-        [heading, *(figure(value, decimals) for value in table[column])]
-        for column, (heading, decimals) in _FIGURES.items()
-        if column in table
-    ]
-    show_table("In AC", ["", "Before", "After"], rows)
+    show_table("In AC", ["", "Before", "After"], figure_rows(table, IMPACT))
     show_warnings("Warnings", study.warnings)

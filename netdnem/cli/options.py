@@ -98,11 +98,11 @@ def names_in(given: list[str] | None) -> list[str] | None:
 
 def check_out(out: Path, kind: str) -> None:
     """Refuse a folder that holds something else before the work, and not after."""
-    from netdnem.results.destination import rehearse_saving
+    from netdnem.results.destination import check_can_save
     from netdnem.results.saved import SUMMARY
 
     if out.exists():
-        rehearse_saving(out, kind, [SUMMARY])
+        check_can_save(out, kind, [SUMMARY])
 
 
 @contextmanager

@@ -164,8 +164,9 @@ def _second_stage(settled: "Tables") -> str:
     bounds, refused = settled.periods["bound"], len(settled.summary["refused_periods"])
     parts = []
     if moved := int((bounds > 0).sum()):
-        parts.append(f"Those who gain give up {'as much as ' * (moved > 1)}{bounds.max():.1%} of it")
-        parts[-1] += f", in {moved:,} of {len(bounds):,} billing periods" * (len(bounds) > 1)
+        parts.append(f"Those who gain give up {'as much as ' if moved > 1 else ''}{bounds.max():.1%} of it")
+        if len(bounds) > 1:
+            parts[-1] += f", in {moved:,} of {len(bounds):,} billing periods"
     if refused:
         parts.append(f"Not possible in {refused:,} of {len(bounds):,} billing periods")
     return ". ".join(parts) or "Not needed: nobody pays more than alone"

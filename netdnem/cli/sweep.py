@@ -11,19 +11,20 @@ from feeders.errors import InputError, raise_if_any
 from netdnem.cli import options
 from netdnem.cli.progress import working
 from netdnem.cli.terminal import say, show_files, show_table, show_warnings
+from netdnem.report.terms import COMPARED
 
 MOST_ROWS = 40
 
 _NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)\s*"
 _RANGE = re.compile(":".join([_NUMBER] * 3))
 _TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|(?<!\w)'[^']*'|.""", re.DOTALL)
-# By column of the sweep: its heading, and the decimals shown.
-_FIGURES = {
-    "welfare": ("Welfare", 2),
-    "gain": ("Gain", 2),
-    "curtailed_kwh": ("Curtailed\nkWh", 1),
-    "vm_max_pu": ("Highest\npu", 4),
-    "violation_hours": ("Outside\nlimits, h", 2),
+# By column of the sweep: a heading narrow enough for many columns.
+_HEADINGS = {
+    "welfare": "Welfare",
+    "gain": "Gain",
+    "curtailed_kwh": "Curtailed\nkWh",
+    "vm_max_pu": "Highest\npu",
+    "violation_hours": "Outside\nlimits, h",
 }
 
 
@@ -54,19 +55,16 @@ def sweep(
     table, summary = result.table, result.summary
     if summary["failed"] == summary["points"]:
         raise InputError(*result.warnings[:MOST_ROWS])
-    figures = {column: shown for column, shown in _FIGURES.items() if column in table}
+    figures = {column: heading for column, heading in _HEADINGS.items() if column in table}
     rows = [
         [
             str(point),
             *("none" if row[key] is None or row[key] != row[key] else str(row[key]) for key in summary["keys"]),
-            *(
-                f"{row[key]:z,.{places}f}" if row["status"] == "ok" else "failed"
-                for key, (_, places) in figures.items()
-            ),
+            *(f"{row[key]:z,.{COMPARED[key].decimals}f}" if row["status"] == "ok" else "failed" for key in figures),
         ]
         for point, row in table.head(MOST_ROWS).iterrows()
     ]
-    headings = ["", *(key.replace(".", ".\n", 1) for key in summary["keys"]), *(name for name, _ in figures.values())]
+    headings = ["", *(key.replace(".", ".\n", 1) for key in summary["keys"]), *figures.values()]
     show_table("Points" if len(table) <= MOST_ROWS else f"The first {MOST_ROWS} points", headings, rows)
     say()
     say(f"Points: {summary['points']:,}. Failed: {summary['failed']:,}. Kept from before: {summary['resumed']:,}.")

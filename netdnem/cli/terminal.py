@@ -4,14 +4,17 @@ import io
 import logging
 import re
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
+
+from netdnem.report.terms import Column
 
 MOST_WARNINGS = 12
 UNBROKEN_WIDTH = 15  # a column this narrow holds figures, and is never wrapped
@@ -59,6 +62,15 @@ def _show(table: Table) -> None:
 def figure(value: object, decimals: int) -> str:
     """A table's cell. A figure that does not exist, as where a power flow diverged, is a dash."""
     return value if isinstance(value, str) else "-" if value != value else f"{value:z,.{decimals}f}"
+
+
+def figure_rows(table: Any, columns: Mapping[str, Column]) -> list[list[str]]:
+    """A row for each column of a study's table that the terminal shows: its heading, and then its figures."""
+    return [
+        [column.short, *(figure(value, column.decimals) for value in table[name])]
+        for name, column in columns.items()
+        if column.short and name in table
+    ]
 
 
 def show_facts(facts: Iterable[tuple[str, str]]) -> None:

@@ -1,22 +1,9 @@
-"""A scenario one interval at a time: on its own, in pandapower's time series, or in a mosaik world."""
+"""A scenario one interval at a time: on its own, in pandapower's time series, or in a mosaik world.
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+``__init__.pyi`` lists the public names. Each is imported when it is first used, so that
+neither pandapower nor mosaik loads unless it is needed.
+"""
 
-from netdnem.cosim.interval import Interval
-from netdnem.cosim.stepper import Stepper
+import lazy_loader
 
-if TYPE_CHECKING:
-    from netdnem.cosim.controller import PandapowerController
-    from netdnem.cosim.simulator import MosaikSimulator
-
-__all__ = ["Interval", "MosaikSimulator", "PandapowerController", "Stepper"]
-
-# pandapower takes seconds to import, and mosaik is an extra.
-_HOMES = {"MosaikSimulator": "netdnem.cosim.simulator", "PandapowerController": "netdnem.cosim.controller"}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'netdnem.cosim' has no attribute '{name}'")
-    return getattr(import_module(_HOMES[name]), name)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

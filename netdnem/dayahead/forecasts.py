@@ -30,7 +30,9 @@ def scenarios_of(probabilities: Any, forecasts: Mapping[str, Any]) -> tuple[pd.I
         probability = numbers(pd.Series(probabilities), "`probabilities`")
     else:
         raise InputError(f"`probabilities` must be a dict by scenario, not {type(probabilities).__name__}.")
-    faults = [f"No scenario may be called '{EXPECTED}': results use that name."] * (EXPECTED in names)
+    faults = []
+    if EXPECTED in names:
+        faults.append(f"No scenario may be called '{EXPECTED}': results use that name.")
     if (probability <= 0).any():
         faults.append(f"The probability of scenario {listing(np.array(names)[probability <= 0])} is not above 0.")
     if abs(probability.sum() - 1) > 1e-6:

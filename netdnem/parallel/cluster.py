@@ -14,7 +14,7 @@ from typing import Any
 from uuid import uuid4
 
 from feeders.errors import InputError, listing
-from netdnem.parallel.workers import Failure, Outcomes, attempt, failure_of, next_from
+from netdnem.parallel.outcomes import Failure, Outcomes, attempt, failure_of, next_from
 
 CONNECT_SECONDS = 5
 

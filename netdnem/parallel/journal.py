@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from feeders.errors import InputError
-from netdnem.results.destination import rehearse_saving
+from netdnem.results.destination import check_can_save
 from netdnem.results.folder import PathLike
 from netdnem.results.saved import SUMMARY
 
@@ -24,7 +24,7 @@ class Journal:
             raise InputError(f"The format is 'csv' or 'parquet', not {file_format!r}.")
         if out is None:
             return
-        rehearse_saving(out, "sweep", [SUMMARY, f"sweep.{file_format}"])
+        check_can_save(out, "sweep", [SUMMARY, f"sweep.{file_format}"])
         path = Path(out, JOURNAL)
         lines = path.read_bytes().split(b"\n") if path.is_file() else [b""]
         if path.is_symlink() or path.is_dir() or lines not in ([b""], [_HEADER, *lines[1:]]):

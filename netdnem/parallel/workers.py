@@ -6,28 +6,19 @@ needs no ``__main__`` guard.
 
 import os
 import threading
-from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from feeders.errors import InputError
+from netdnem.parallel.cluster import on_cluster
+from netdnem.parallel.outcomes import Outcomes, attempt, failure_of, next_from
 
 if TYPE_CHECKING:
     from distributed import Client
 
 Workers: TypeAlias = "int | str | Client | None"
-Outcomes: TypeAlias = Generator[tuple[int, Any], None, None]
-
-POLL_SECONDS = 0.2  # on Windows, Ctrl-C does not end a wait that has no timeout
-
-
-@dataclass(frozen=True)
-class Failure:
-    """Stands in for the value of a task that raised, or whose workers kept dying."""
-
-    message: str
 
 
 def run_tasks(function: Callable[[Any], Any], tasks: Sequence[Any], workers: Workers = None) -> Outcomes:
@@ -54,8 +45,6 @@ def run_tasks(function: Callable[[Any], Any], tasks: Sequence[Any], workers: Wor
         if count <= 1:
             return ((index, attempt(function, task)) for index, task in enumerate(tasks))
         return _in_threads(function, tasks, count)
-    from netdnem.parallel.cluster import on_cluster
-
     return on_cluster(function, tasks, workers)
 
 
@@ -74,17 +63,6 @@ def check_workers(workers: object) -> None:
             "`workers` must be a count of 1 or more, a Dask scheduler's address such as tcp://HOST:8786, "
             f"or a Dask client, not {workers!r:.60}."
         )
-
-
-def attempt(function: Callable[[Any], Any], task: Any) -> Any:
-    try:
-        return function(task)
-    except Exception as error:
-        return failure_of(error)
-
-
-def failure_of(error: BaseException) -> Failure:
-    return Failure(" ".join(error.faults) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
 
 
 def _cores() -> int:
@@ -115,11 +93,3 @@ def _in_threads(function: Callable[[Any], Any], tasks: Sequence[Any], count: int
             yield next_from(ended)
     finally:
         stopped.set()
-
-
-def next_from(queue: SimpleQueue, meanwhile: Callable[[], object] = lambda: None) -> Any:
-    while True:
-        try:
-            return queue.get(timeout=POLL_SECONDS)
-        except Empty:
-            meanwhile()

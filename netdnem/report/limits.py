@@ -7,7 +7,7 @@ import pandas as pd
 
 from netdnem.report.moments import clock, when
 from netdnem.report.wording import LIMIT_PHRASES, TextTable, counted, duration, limit_phrase, limits_in, text_table
-from netdnem.results.result import Tables
+from netdnem.results.result import Tables, rows_at
 from netdnem.scenario.band import limits_at
 
 MOST_LISTED = 10
@@ -53,7 +53,9 @@ def binding_table(result: Tables) -> TextTable | None:
         "For": [_hours(result, len(rows)) for _, rows in shown],
         "When": [when(times[rows], times) for _, rows in shown],
     }
-    title = "Limits that bind" + f": the commonest {MOST_LISTED} of {len(by_limit):,}" * (len(by_limit) > MOST_LISTED)
+    title = "Limits that bind"
+    if len(by_limit) > MOST_LISTED:
+        title += f": the commonest {MOST_LISTED} of {len(by_limit):,}"
     return text_table(title, columns, prose=("Limit", "When"))
 
 
@@ -76,7 +78,7 @@ def broken_sentences(result: Tables) -> str:
         sentences, checks = _outside_own_band(result, broken), checks[2:]
     for words, column, place, sign, limit, extreme in checks:
         excess = sign * (broken[column] / limit - 1)
-        if column.startswith("vm"):  # the slack may lie outside the band, and is not judged
+        if column.startswith("vm"):  # the slack may lie outside the band, and is not checked
             excess = excess.where((broken["outside_band_pu"] > 0) & (broken[place] != settings["slack_bus"]))
         if len(times := broken.index[excess > 1e-6]):
             worst = broken.loc[excess.idxmax()]
@@ -102,7 +104,7 @@ def _outside_own_band(result: Tables, broken: pd.DataFrame) -> list[str]:
         return []
     worst, place = outside_pu.index[[outside_pu.argmax()]], ""
     if "vm_pu" in result.tables:
-        vm_pu = result._at("vm_pu", worst).iloc[0]
+        vm_pu = rows_at(result, "vm_pu", worst).iloc[0]
         low, high = limits_at(result.summary["scenario"], vm_pu.index)
         # Exempt buses may be farther out, so the bus is the one that is out by the recorded amount.
         bus = ((vm_pu.clip(low, high) - vm_pu).abs() - outside_pu.max()).abs().idxmin()

@@ -85,7 +85,12 @@ def clock(time: Any, *, dated: bool = True) -> str:
         return ""
     time = pd.Timestamp(time)
     comes_twice = time.tz is not None and pd.isna(time.tz_localize(None).tz_localize(time.tz, ambiguous="NaT"))
-    return time.strftime("%Y-%m-%d " * dated + "%H:%M" + ":%S" * bool(time.second) + " %z" * comes_twice)
+    pattern = "%Y-%m-%d %H:%M" if dated else "%H:%M"
+    if time.second:
+        pattern += ":%S"
+    if comes_twice:
+        pattern += " %z"
+    return time.strftime(pattern)
 
 
 def when(times: pd.DatetimeIndex, horizon: pd.DatetimeIndex) -> str:
@@ -109,7 +114,7 @@ def when(times: pd.DatetimeIndex, horizon: pd.DatetimeIndex) -> str:
         months = dict.fromkeys(month_name[month % 12 + 1] for month in (first, first + length - 1))
         parts.append(f"{'in' if len(months) == 1 else 'from'} {' to '.join(months)}")
         exact &= share == 1
-    return "mostly " * (not exact) + ", ".join(parts)
+    return ("" if exact else "mostly ") + ", ".join(parts)
 
 
 def _usual_span(places: np.ndarray, around: int) -> tuple[int, int, float]:

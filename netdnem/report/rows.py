@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from netdnem.results.result import Result, Tables
+from netdnem.results.result import Result, Tables, rows_at
 
 _SMALL_TABLES = ("intervals", "bills", "buses", "branches")
 
@@ -12,5 +12,5 @@ _SMALL_TABLES = ("intervals", "bills", "buses", "branches")
 def excerpt(result: Tables, names: Iterable[str], times: pd.Index) -> Result:
     """The run with those of the named tables that it has cut down to ``times``, so that each is read only once."""
     small = {name: result.tables[name] for name in _SMALL_TABLES if name in result.tables}
-    large = {name: result._at(name, times) for name in names if name in result.tables}
+    large = {name: rows_at(result, name, times) for name in names if name in result.tables}
     return Result(small | large, result.summary)

@@ -31,10 +31,11 @@ class Audited(NamedTuple):
 
 
 def audited(result: Tables) -> Audited:
-    """Individual rationality is always judged over the whole run, which the bills cover."""
+    """Individual rationality is always checked over the whole run, which the bills cover."""
     times, stretches = result.intervals.index, _stretches(result)
     names = ["net_kw", "payments", "surplus", "standalone_surplus"]
-    names += ["allocations"] * (result.summary["scenario"]["settlement"] in TWO_PART_RULES)
+    if result.summary["scenario"]["settlement"] in TWO_PART_RULES:
+        names.append("allocations")
     sample = excerpt(result, names, times[np.concatenate(stretches)])
     found, count = [], 0
     for rows in stretches:
@@ -98,7 +99,7 @@ def audit_table(found: Audited) -> TextTable:
         "Verdict": [row.verdict for row in rows],
         "Cases": [f"{row.breaches:,}" for row in rows],
         "The worst": [
-            f"by {row.worst:,.4g}{f' for {row.who}' * bool(row.who)}{f' at {clock(row.when)}' * bool(row.when)}"
+            f"by {row.worst:,.4g}{f' for {row.who}' if row.who else ''}{f' at {clock(row.when)}' if row.when else ''}"
             if row.breaches
             else ""
             for row in rows

@@ -1,27 +1,56 @@
 """What the studies' columns and criteria are called in words."""
 
-# By column of a comparison: its words, its unit and the decimals shown.
+from typing import NamedTuple
+
+
+class Column(NamedTuple):
+    """How a column of a study's main table is shown."""
+
+    words: str
+    unit: str
+    decimals: int
+    short: str = ""  # its heading in the terminal, which leaves out a column that has none
+
+    @property
+    def heading(self) -> str:
+        return self.words if self.unit in ("", "currency") else f"{self.words} ({self.unit})"
+
+
 COMPARED = {
-    "welfare": ("Welfare", "currency", 2),
-    "gain": ("Gain over standing alone", "currency", 2),
-    "gain_per_pv_owner": ("Mean gain of a PV owner", "currency", 2),
-    "gain_per_other_member": ("Mean gain of another member", "currency", 2),
-    "members_worse_off": ("Members worse off", "", 0),
-    "payments": ("Members' payments", "currency", 2),
-    "meter_bill": ("The meter's bill", "currency", 2),
-    "import_kwh": ("Import", "kWh", 1),
-    "export_kwh": ("Export", "kWh", 1),
-    "peak_import_kw": ("Peak import", "kW", 1),
-    "peak_export_kw": ("Peak export", "kW", 1),
-    "reverse_flow_hours": ("Reverse flow", "h", 2),
-    "curtailed_kwh": ("PV curtailed", "kWh", 1),
-    "loss_kwh": ("Losses", "kWh", 1),
-    "violation_hours": ("Limits broken in AC", "h", 2),
-    "outside_band_pu": ("Farthest outside the band", "pu", 4),
-    "vm_min_pu": ("Lowest voltage", "pu", 4),
-    "vm_max_pu": ("Highest voltage", "pu", 4),
-    "loading_max_percent": ("Highest loading", "%", 1),
-    "troubled_hours": ("Status other than ok", "h", 2),
+    "welfare": Column("Welfare", "currency", 2, "Welfare"),
+    "gain": Column("Gain over standing alone", "currency", 2, "Gain over alone"),
+    "gain_per_pv_owner": Column("Mean gain of a PV owner", "currency", 2, "  a PV owner"),
+    "gain_per_other_member": Column("Mean gain of another member", "currency", 2, "  another member"),
+    "members_worse_off": Column("Members worse off", "", 0, "Members worse off"),
+    "payments": Column("Members' payments", "currency", 2, "Bills"),
+    "meter_bill": Column("The meter's bill", "currency", 2),
+    "import_kwh": Column("Import", "kWh", 1),
+    "export_kwh": Column("Export", "kWh", 1, "Export, kWh"),
+    "peak_import_kw": Column("Peak import", "kW", 1, "Peak import, kW"),
+    "peak_export_kw": Column("Peak export", "kW", 1, "Peak export, kW"),
+    "reverse_flow_hours": Column("Reverse flow", "h", 2),
+    "curtailed_kwh": Column("PV curtailed", "kWh", 1, "Curtailed, kWh"),
+    "loss_kwh": Column("Losses", "kWh", 1, "Losses, kWh"),
+    "violation_hours": Column("Limits broken in AC", "h", 2, "AC violations, h"),
+    "outside_band_pu": Column("Farthest outside the band", "pu", 4, "Outside band, pu"),
+    "vm_min_pu": Column("Lowest voltage", "pu", 4),
+    "vm_max_pu": Column("Highest voltage", "pu", 4),
+    "loading_max_percent": Column("Highest loading", "%", 1, "Top loading, %"),
+    "troubled_hours": Column("Status other than ok", "h", 2),
+}
+IMPACT = {
+    "failing_buses": Column("Buses that fail", "", 0, "Buses that fail"),
+    "vm_min_pu": Column("Lowest voltage", "pu", 4, "Lowest voltage, pu"),
+    "vm_max_pu": Column("Highest voltage", "pu", 4, "Highest voltage, pu"),
+    "generation_rise_pu": Column("Rise that all generation causes", "pu", 4, "Rise from generation, pu"),
+    "hours_outside": Column("Outside the voltage limits", "h", 2, "Outside limits, h"),
+    "longest_outside_hours": Column("Longest spell outside", "h", 2, "  longest run, h"),
+    "loading_max_percent": Column("Highest loading", "%", 1, "Top loading, %"),
+    "overload_hours": Column("Overloaded", "h", 2, "Overloaded, h"),
+    "loss_kwh": Column("Losses", "kWh", 1, "Losses, kWh"),
+    "reverse_flow_kwh": Column("Reverse flow at the slack", "kWh", 1, "Reverse flow, kWh"),
+    "peak_reverse_flow_kw": Column("Peak reverse flow", "kW", 1, "  at its peak, kW"),
+    "diverged_hours": Column("Without an AC solution", "h", 2),
 }
 
 # What can stop a hosting study's search: its name, and the words before its bus or branch.

@@ -6,14 +6,14 @@ from contextlib import suppress
 from netdnem.results.folder import PathLike, refuse_to_overwrite, replacing
 
 
-class _Rehearsed(Exception):
+class _Checked(Exception):
     """Leaves `replacing` before it commits."""
 
 
-def rehearse_saving(out: PathLike, kind: str, names: Iterable[str]) -> None:
+def check_can_save(out: PathLike, kind: str, names: Iterable[str]) -> None:
     """Raise what saving these files as a result of this kind would raise."""
-    with suppress(_Rehearsed), replacing(out, kind) as staging:
+    with suppress(_Checked), replacing(out, kind) as staging:
         for name in names:
             (staging / name).touch()
         refuse_to_overwrite(staging, kind)
-        raise _Rehearsed
+        raise _Checked

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from importlib import import_module
-from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 
 from feeders.errors import InputError, suggestion
 from netdnem.results.folder import PathLike, replacing
+from netdnem.results.rendering import renderer
 from netdnem.results.saved import SavedTables, open_folder, stamped, write_summary, write_tables
 from netdnem.results.table_files import Format
 
@@ -20,12 +20,12 @@ _DEFINED_IN = {
     "audit": "netdnem.auditing.audit",
     "compare": "netdnem.studies.compare.study",
     "day-ahead": "netdnem.dayahead.study",
-    "envelopes": "netdnem.studies.envelopes",
+    "envelopes": "netdnem.studies.envelopes.study",
     "hosting": "netdnem.studies.hosting.capacity",
     "hosting-by-mechanism": "netdnem.studies.hosting.by_mechanism",
     "impact": "netdnem.studies.impact.study",
     "price-curve": "netdnem.studies.price_curve.study",
-    "settle": "netdnem.studies.settle",
+    "settle": "netdnem.studies.settle.study",
     "sweep": "netdnem.studies.sweep.study",
 }
 
@@ -73,24 +73,10 @@ class Tables:
         with replacing(folder, self.summary["kind"]) as staging:
             write_summary(staging, self.summary, write_tables(staging, self.tables, format))
             if report:
-                self._write_report(staging)
-
-    def _at(self, name: str, times: Any) -> pd.DataFrame:
-        """A few intervals of a table, without reading all of one that is on disk."""
-        rows = self.intervals.index.get_indexer(times)
-        if (rows < 0).any():
-            raise InputError(f"The result has no interval that starts at {np.asarray(times)[rows < 0][0]}.")
-        return self.tables.rows(name, rows) if isinstance(self.tables, SavedTables) else self.tables[name].loc[times]
-
-    def _write_report(self, folder: Path) -> None:
-        from netdnem.report.writing import add_report
-
-        add_report(self, folder)
+                renderer().add_report(self, staging)
 
     def _repr_html_(self) -> str:
-        from netdnem.report.writing import notebook_html
-
-        return notebook_html(self)
+        return renderer().notebook_html(self)
 
 
 class Result(Tables):
@@ -126,6 +112,14 @@ class Result(Tables):
 
     def _at_every_bus(self, values: Any) -> pd.DataFrame:
         return pd.DataFrame(np.full(self.prices.shape, values), self.prices.index, self.prices.columns)
+
+
+def rows_at(result: Tables, name: str, times: Any) -> pd.DataFrame:
+    """A few intervals of a table, without reading all of one that is on disk."""
+    rows = result.intervals.index.get_indexer(times)
+    if (rows < 0).any():
+        raise InputError(f"The result has no interval that starts at {np.asarray(times)[rows < 0][0]}.")
+    return result.tables.rows(name, rows) if isinstance(result.tables, SavedTables) else result.tables[name].loc[times]
 
 
 def load_result(folder: PathLike) -> Tables:

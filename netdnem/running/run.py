@@ -15,6 +15,7 @@ from feeders.arrays import Floats
 from feeders.errors import InputError
 from netdnem.pricing.grid import Flows, Grid, grid_of
 from netdnem.results.folder import PathLike, replacing
+from netdnem.results.rendering import renderer
 from netdnem.results.result import Result
 from netdnem.results.saved import open_folder, stamped, write_summary, write_tables
 from netdnem.results.summary import summarise
@@ -69,7 +70,7 @@ def run(
     """
     if not isinstance(scenario, Scenario):
         raise InputError(f"run takes a Scenario, not {type(scenario).__name__}; load_scenario reads one from a file.")
-    threads = _thread_count(threads)
+    threads = thread_count(threads)
     times = setup_of(scenario).timeline.times
     if out is None:
         memory = InMemory(times)
@@ -80,7 +81,7 @@ def run(
         tables, summary = _run_into(disk, scenario, cross_check, threads, progress)
         write_summary(staging, stamped("run", summary), disk.layouts() | write_tables(staging, tables, format))
         if report:
-            Result(*open_folder(staging))._write_report(staging)
+            renderer().add_report(Result(*open_folder(staging)), staging)
     return Result(*open_folder(out))
 
 
@@ -106,7 +107,7 @@ def _run_into(
 
     threads = 1 if setup.batteries else threads  # a battery ties each block to the one before
     interval_parts = []
-    with closing(_in_order(work, blocks_of(setup, grid), threads)) as blocks:
+    with closing(in_order(work, blocks_of(setup, grid), threads)) as blocks:
         for done in blocks:
             collector.add(done.rows, done.tables)
             interval_parts.append(done.intervals)
@@ -153,7 +154,7 @@ def blocks_of(setup: Setup, grid: Grid | None) -> list[slice]:
     return blocks
 
 
-def _thread_count(threads: int | None) -> int:
+def thread_count(threads: int | None) -> int:
     if threads is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         return min(cores or 1, MAX_THREADS)
@@ -162,7 +163,7 @@ def _thread_count(threads: int | None) -> int:
     return threads
 
 
-def _in_order(work: Callable[[slice], Any], blocks: list[slice], threads: int) -> Generator[Any, None, None]:
+def in_order(work: Callable[[slice], Any], blocks: list[slice], threads: int) -> Generator[Any, None, None]:
     """Only a few blocks are ever under way, which bounds both memory and the wait after Ctrl-C."""
     yield work(blocks[0])  # alone, so that kernels are compiled where Ctrl-C reaches them
     if threads == 1:

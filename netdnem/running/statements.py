@@ -58,7 +58,7 @@ class Statements:
 
 def accrued_columns(setup: Setup) -> list[str]:
     sampled = setup.settlement == "shapley" and len(setup.member_data.names) > EXACT_UP_TO
-    return [*_COLUMNS, *["variance"] * sampled]
+    return [*_COLUMNS, "variance"] if sampled else list(_COLUMNS)
 
 
 def statement_tables(setup: Setup, periods: pd.Index, totals: Floats) -> dict[str, pd.DataFrame]:

@@ -9,7 +9,8 @@ import pandas as pd
 
 from feeders.arrays import Floats
 from feeders.errors import InputError, listing, raise_if_any, suggestion
-from netdnem.scenario.tariff import Rates, number_faults
+from netdnem.scenario.tariff import number_faults
+from netdnem.settlement.rates import Rates
 from netdnem.tabular.columns import as_name
 
 

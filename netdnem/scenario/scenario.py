@@ -18,9 +18,10 @@ from netdnem.scenario.members import MemberData, Members, member_data_of
 from netdnem.scenario.ownership import central_assets, share_table, titled_assets
 from netdnem.scenario.rate_alignment import aligned_tariff
 from netdnem.scenario.site import BACKGROUND_KEYS, Site, site_of
-from netdnem.scenario.tariff import Rates, Tariff, rates_over
+from netdnem.scenario.tariff import Tariff, rates_over
 from netdnem.scenario.timeline import Timeline, common_timeline
 from netdnem.settlement import find_rule
+from netdnem.settlement.rates import Rates
 from netdnem.solver.curves import Curves
 
 CAP_OVER_HIGHEST_RATE = 100

@@ -152,11 +152,11 @@ def _asked_at(respondent: Respondent, moment: pd.Timestamp) -> Response:
 
 
 def _tireless(battery: Battery, stored_kwh: float, hours: float, repeats: int) -> Battery:
-    room_kwh, stored_kwh = max(battery.capacity_kwh - stored_kwh, 0), max(stored_kwh, 0)
+    headroom_kwh, stored_kwh = max(battery.capacity_kwh - stored_kwh, 0), max(stored_kwh, 0)
     return replace(
         battery,
-        charge_kw=min(battery.charge_kw, room_kwh / battery.charge_efficiency / hours),
+        charge_kw=min(battery.charge_kw, headroom_kwh / battery.charge_efficiency / hours),
         discharge_kw=min(battery.discharge_kw, stored_kwh * battery.discharge_efficiency / hours),
         initial_kwh=stored_kwh * repeats,
-        capacity_kwh=(stored_kwh + room_kwh) * repeats,
+        capacity_kwh=(stored_kwh + headroom_kwh) * repeats,
     )

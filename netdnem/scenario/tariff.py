@@ -2,26 +2,13 @@
 
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from feeders.arrays import Floats
 from feeders.errors import InputError, listing, raise_if_any
-
-
-class Rates(NamedTuple):
-    """Currency per kWh, one for each interval."""
-
-    buy: Floats
-    sell: Floats
-
-    def block(self, rows: slice) -> "Rates":
-        return Rates(self.buy[rows], self.sell[rows])
-
-    def span(self) -> tuple[float, float]:
-        return float(self.sell.min()), float(self.buy.max())
+from netdnem.settlement.rates import Rates
+from netdnem.settlement.rates import nem_cost as nem_cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +58,3 @@ def rates_over(tariff: Tariff, times: pd.DatetimeIndex, notes: list[str]) -> Rat
     if above.any():
         notes.append(f"The sell rate was lowered to the buy rate in {above.sum():,} intervals.")
     return Rates(buy, np.minimum(sell, buy))
-
-
-def nem_cost(net_kw: Floats, rates: Rates) -> Floats:
-    """The NEM bill for an hour at ``net_kw``, whose first axis is time (Alahmed et al., equation 10)."""
-    return (net_kw.T * np.where(net_kw.T >= 0, rates.buy, rates.sell)).T

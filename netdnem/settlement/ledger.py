@@ -1,14 +1,21 @@
 """What a settlement rule is given."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from feeders.arrays import Floats
-from netdnem.scenario.market import Market
-from netdnem.scenario.tariff import Rates
+from netdnem.settlement.rates import Rates
 
 NET_ZERO = 1e-8  # of the kW in play; a smaller reading is rounding
+
+
+class SharingSettings(Protocol):
+    """The keys of a `Market` that the sharing rules read."""
+
+    compensation: float | None
+    shapley_seed: int
+    shapley_samples: int | None
 
 
 class Terms(NamedTuple):
@@ -36,7 +43,7 @@ class Ledger(NamedTuple):
     export_limit_kw: Floats
     terms: Terms = Terms()
 
-    def under(self, market: Market, rows: slice, netted: int) -> "Ledger":
+    def under(self, market: SharingSettings, rows: slice, netted: int) -> "Ledger":
         terms = Terms(market.compensation, market.shapley_seed, market.shapley_samples, rows.start or 0, netted)
         return self._replace(terms=terms)
 

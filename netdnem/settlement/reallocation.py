@@ -3,8 +3,8 @@
 import numpy as np
 
 from feeders.arrays import Floats
-from netdnem.scenario.tariff import nem_cost
 from netdnem.settlement.ledger import Ledger, with_rent_per_head
+from netdnem.settlement.rates import nem_cost
 
 
 def proportional(ledger: Ledger) -> Floats:

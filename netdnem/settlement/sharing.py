@@ -11,8 +11,8 @@ import numpy as np
 
 from feeders.arrays import Floats
 from feeders.errors import InputError, suggestion
-from netdnem.scenario.tariff import Rates
 from netdnem.settlement.ledger import Ledger, Terms, ledger_of_readings
+from netdnem.settlement.rates import Rates
 from netdnem.settlement.shapley import shares_of_import
 
 

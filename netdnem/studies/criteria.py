@@ -24,7 +24,7 @@ _RANGES = {
 
 @dataclass(frozen=True)
 class Criterion:
-    """The limits by which a study judges a feeder. Wherever one is asked for, a standard's name will do.
+    """The limits by which a study assesses a feeder. Wherever one is asked for, a standard's name will do.
 
     Parameters
     ----------
@@ -85,7 +85,7 @@ class Bounds(NamedTuple):
     v_max_pu: Floats
     loading_percent: float
     rise_pu: float
-    weekly: Weekly | None  # where set, voltages are judged by `judged_means`
+    weekly: Weekly | None  # where set, voltages are checked as `voltage_means`
 
 
 def bounds_of(criterion: Criterion | str | None, band: Band) -> Bounds:
@@ -124,7 +124,7 @@ def _weekly_words(band: Band, share: Floats) -> list[str]:
 
 
 def mean_length(bounds: Bounds, timeline: Timeline) -> int:
-    """How many intervals make one judged mean: 1, unless the standard takes 10-minute means of finer data."""
+    """How many intervals make one assessed mean: 1, unless the standard takes 10-minute means of finer data."""
     return max(round(MEAN_MINUTES / (timeline.hours * 60)), 1) if bounds.weekly else 1
 
 
@@ -138,7 +138,7 @@ def judged_means(vm_pu: Floats, length: int) -> Floats:
 
 
 def weeks_of(timeline: Timeline) -> list[slice]:
-    """Seven days at a time from the first interval. A shorter rest is judged as the last seven days."""
+    """Seven days at a time from the first interval. A shorter rest is assessed as the last seven days."""
     count, week = len(timeline.times), max(round(7 * 24 / timeline.hours), 1)
     return [slice(max(min(start, count - week), 0), min(start + week, count)) for start in range(0, count, week)]
 
@@ -149,7 +149,7 @@ def notes_on(bounds: Bounds, timeline: Timeline) -> list[str]:
         return []
     notes, minutes = [], timeline.hours * 60
     if not np.isclose(mean_length(bounds, timeline) * minutes, MEAN_MINUTES):
-        notes.append(f"EN 50160 judges 10-minute means, which {minutes:g}-minute data only approximates.")
+        notes.append(f"EN 50160 assesses 10-minute means, which {minutes:g}-minute data only approximates.")
     if len(timeline.times) * timeline.hours < 7 * 24 - 1e-9:
-        notes.append("EN 50160 judges whole weeks, and the data cover less than one.")
+        notes.append("EN 50160 assesses whole weeks, and the data cover less than one.")
     return notes

@@ -12,7 +12,8 @@ import pandas as pd
 import pytest
 
 from netdnem import load_scenario
-from netdnem.parallel.workers import Failure, run_tasks
+from netdnem.parallel.outcomes import Failure
+from netdnem.parallel.workers import run_tasks
 from netdnem.starter import write_starter
 from netdnem.studies.sweep.study import sweep
 

@@ -8,7 +8,8 @@ import pytest
 
 from netdnem import InputError
 from netdnem.parallel import cluster
-from netdnem.parallel.workers import Failure, run_tasks
+from netdnem.parallel.outcomes import Failure
+from netdnem.parallel.workers import run_tasks
 
 
 def inverse(number):

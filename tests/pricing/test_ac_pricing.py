@@ -10,6 +10,7 @@ from benchmarks.cases import community
 from feeders.balanced import sensitivity
 from feeders.balanced.powerflow import ac_flow, ac_phasors
 from netdnem.pricing import ac_iteration as ac_pricing
+from netdnem.results.result import rows_at
 from tests.optimal_power_flow import STRICT, opf_net, opf_prices
 from tests.random_cases import random_scenario
 from tests.shared_data import REFERENCE, public_data
@@ -155,7 +156,7 @@ def test_streaming_to_disk_gives_the_same_tables(file_format, tmp_path, monkeypa
     monkeypatch.setattr("netdnem.running.collectors.CELLS_PER_WRITE", {"csv": 600, "parquet": 600})
     streamed = quick(scenario, out=tmp_path, format=file_format)
     assert (tmp_path / "report.html").exists()
-    assert streamed._at("prices", whole.prices.index[[140, 3]]).equals(whole.prices.iloc[[140, 3]])
+    assert rows_at(streamed, "prices", whole.prices.index[[140, 3]]).equals(whole.prices.iloc[[140, 3]])
     for name, table in whole.tables.items():
         pd.testing.assert_frame_equal(streamed.tables[name], table, check_freq=False, rtol=1e-12)
 

@@ -12,6 +12,7 @@ import feeders
 import netdnem
 from netdnem.report import moments, sampled_audit, wording, write_report
 from netdnem.report.pages import run as run_page
+from netdnem.results.result import rows_at
 from tests.report.cases import NAMES, Page, chain, community, made, street
 from tests.small_cases import hours, line, metered, quick
 
@@ -127,7 +128,7 @@ def test_rows_from_disk_are_the_rows_in_memory(file_format, tmp_path):
     for seed in range(5):
         rows = np.unique([*np.random.default_rng(seed).integers(60, size=3 * seed), 59 * (seed % 2)])
         loaded = netdnem.load_result(tmp_path)
-        found = loaded._at("net_kw", loaded.intervals.index[rows])
+        found = rows_at(loaded, "net_kw", loaded.intervals.index[rows])
         assert list(found.columns) == list(result.net_kw.columns)
         np.testing.assert_array_equal(found, result.net_kw.iloc[rows])
 

@@ -46,10 +46,10 @@ def test_percent_given_for_per_unit():
         netdnem.Criterion(rise_pu=3)
 
 
-def test_impact_says_when_prices_make_the_room():
+def test_impact_says_when_prices_adapt():
     priced, bare = (netdnem.voltage_impact(one, add_pv_kw={"675": 100}) for one in (demo_scenario(), "ieee13"))
-    assert "prices make room" in priced.warnings[0]
-    assert "prices make room" not in " ".join(bare.warnings)
+    assert "prices adapt to" in priced.warnings[0]
+    assert "prices adapt to" not in " ".join(bare.warnings)
 
 
 def test_markets_need_labels():

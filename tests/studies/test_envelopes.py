@@ -11,7 +11,7 @@ import netdnem
 from netdnem.cli import main
 from netdnem.starter import write_starter
 from netdnem.studies.criteria import Criterion
-from netdnem.studies.envelopes import Envelopes, envelopes
+from netdnem.studies.envelopes.study import Envelopes, envelopes
 from tests.small_cases import hours, line, metered, quick
 
 METHODS = ["equal", "proportional", "largest-total"]

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 import netdnem
 from netdnem.report import plot_hosting_by_mechanism, plot_hosting_curves
 from netdnem.studies.criteria import Criterion
-from netdnem.studies.envelopes import envelopes
+from netdnem.studies.envelopes.study import envelopes
 from netdnem.studies.hosting.by_mechanism import HostingByMechanism, hosting_by_mechanism
 from tests.small_cases import hours, line, metered, quick
 

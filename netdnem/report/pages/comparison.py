@@ -71,7 +71,8 @@ def _verdict(table: pd.DataFrame) -> Verdict:
     if safe.empty:
         briefest = table.loc[hours == hours.min(), "outside_band_pu"]
         least = f"{listing(briefest.index[briefest <= briefest.min() + 1e-9])}: for {duration(hours.min())}"
-        least += f", by up to {briefest.min():.2g} pu" * bool(briefest.min() > 1e-6)
+        if briefest.min() > 1e-6:
+            least += f", by up to {briefest.min():.2g} pu"
         return Verdict(f"No mechanism keeps the feeder's limits in AC. They are broken least under {least}.", True)
     kept = "every mechanism" if len(safe) == len(table) else f"{listing(safe.index)} only"
     best = f" Of those, welfare is highest under {listing(_best(safe))}." if len(safe) > 1 else ""
@@ -126,8 +127,8 @@ def _curtailment(table: pd.DataFrame) -> str:
 
 def _figures(table: pd.DataFrame) -> TextTable:
     rows = [
-        (words + f" ({unit})" * (unit not in ("", "currency")), *(number(value, decimals) for value in table[column]))
-        for column, (words, unit, decimals) in COMPARED.items()
+        (shown.heading, *(number(value, shown.decimals) for value in table[column]))
+        for column, shown in COMPARED.items()
         if column in table and table[column].notna().any()
     ]
     rows.insert(0, ("Settlement", *table["settlement"]))
@@ -135,7 +136,7 @@ def _figures(table: pd.DataFrame) -> TextTable:
 
 
 def _by_member(what: str, amounts: pd.DataFrame) -> TextTable:
-    first = f", the first {MOST_MEMBERS:,} of {amounts.shape[1]:,}" * (amounts.shape[1] > MOST_MEMBERS)
+    first = f", the first {MOST_MEMBERS:,} of {amounts.shape[1]:,}" if amounts.shape[1] > MOST_MEMBERS else ""
     return _money_table(f"{what} by member{first}", "Member", amounts.T.head(MOST_MEMBERS))
 
 

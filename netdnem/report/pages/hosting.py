@@ -32,7 +32,7 @@ def answer(result: Tables) -> Answer:
         findings.append(("By mechanism", hosting_by_mechanism.answer(result).verdict.sentence))
     findings.append(("Criterion", sentence(summary["criterion"])))
     span = "at its own loads" if summary["intervals"] == 1 else f"over {summary['intervals']:,} intervals"
-    subtitle = f"{counted(summary['feeder']['buses'], 'bus', 'buses')}, judged by AC power flow {span}."
+    subtitle = f"{counted(summary['feeder']['buses'], 'bus', 'buses')}, checked by AC power flow {span}."
     return Answer(
         f"Hosting capacity of {summary['feeder']['name'] or 'the feeder'}",
         Verdict(words, bool(broken)),
@@ -43,12 +43,13 @@ def answer(result: Tables) -> Answer:
 
 def sections(result: Tables) -> list[Section]:
     text = "Each figure holds for one bus alone, on top of what is there, so they cannot be added up."
-    maps = [picture(f"Room for new {side}.", plot_feeder, result, show=side) for side in _SIDES]
+    maps = [picture(f"Hosting capacity for new {side}.", plot_feeder, result, show=side) for side in _SIDES]
     if "phases" in result.buses and (studied := main_phases(result.nodal.index)):
-        by_phase = "Room for new generation on phase {} alone."
+        by_phase = "Hosting capacity for new generation on phase {} alone."
         maps[:1] = [picture(by_phase.format(phase), plot_feeder, result, phase=phase) for phase in studied]
     profiles = [
-        picture(f"Room for new {side}, and what stops it.", plot_hosting_profile, result, show=side) for side in _SIDES
+        picture(f"Hosting capacity for new {side}, and what stops it.", plot_hosting_profile, result, show=side)
+        for side in _SIDES
     ]
     parts = [Section("The feeder", text, maps), Section("Bus by bus", "", profiles, _nodal_tables(result.nodal))]
     if placed := result.summary.get("placements"):
@@ -73,8 +74,8 @@ def _range(result: Tables, side: str) -> str:
     if not kw.any():
         return "0 kW"
     low, high = (
-        "at least " * bool(capped.all()) + kilowatts(kw.min()),
-        "at least " * bool(capped.any()) + kilowatts(kw.max()),
+        ("at least " if capped.all() else "") + kilowatts(kw.min()),
+        ("at least " if capped.any() else "") + kilowatts(kw.max()),
     )
     return low if low == high else f"from {low} to {high}"
 
@@ -126,7 +127,7 @@ def _nodal_tables(nodal: pd.DataFrame) -> list[TextTable]:
 def _placement_stops(placements: pd.DataFrame) -> TextTable:
     counts = _stops(placements).value_counts()
     columns = {"Limit": list(counts.index[:5]), "Placements": [f"{count:,}" for count in counts.iloc[:5]]}
-    return text_table("What stops them" + " most often" * (len(counts) > 5), columns, prose=("Limit",))
+    return text_table("What stops them" + (" most often" if len(counts) > 5 else ""), columns, prose=("Limit",))
 
 
 def _base_table(broken: pd.DataFrame) -> TextTable:
@@ -139,7 +140,9 @@ def _base_table(broken: pd.DataFrame) -> TextTable:
     }
     if broken["time"].notna().any():
         columns |= {"Worst at": [clock(row.time) for row in rows], "For": [duration(row.hours) for row in rows]}
-    title = "Before anything is added" + f": the worst {MOST_SHOWN} of {len(broken):,}" * (len(broken) > MOST_SHOWN)
+    title = "Before anything is added"
+    if len(broken) > MOST_SHOWN:
+        title += f": the worst {MOST_SHOWN} of {len(broken):,}"
     return text_table(title, columns, prose=("Limit",))
 
 
@@ -155,5 +158,5 @@ def _assumptions(summary: dict) -> list[tuple[str, str]]:
             f"Generation {shapes.get(summary['profile'], 'follows a given profile')}, and load is constant, both at a "
             f"power factor of {summary['power_factor']:g}. The search stops at {kilowatts(summary['ceiling_kw'])}.",
         ),
-        ("Not judged", "Protection, harmonics and flicker. Taps stay where they are."),
+        ("Not assessed", "Protection, harmonics and flicker. Taps stay where they are."),
     ]

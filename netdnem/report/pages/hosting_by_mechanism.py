@@ -61,7 +61,7 @@ def main_section(result: Tables) -> Section:
 
 
 def _hosted(table: pd.DataFrame, name: str) -> str:
-    return "at least " * bool(table.loc[name, "ceiling_reached"]) + kilowatts(table.loc[name, "pv_kw"])
+    return ("at least " if table.loc[name, "ceiling_reached"] else "") + kilowatts(table.loc[name, "pv_kw"])
 
 
 def _stop(stopped_by: str) -> str:

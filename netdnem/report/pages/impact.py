@@ -7,7 +7,7 @@ from netdnem.report.page import Answer, Section, closing_section, picture
 from netdnem.report.plots.feeder import plot_feeder
 from netdnem.report.plots.profiles import plot_voltage_profile
 from netdnem.report.plots.timeline import plot_voltage_over_time
-from netdnem.report.terms import sentence
+from netdnem.report.terms import IMPACT, sentence
 from netdnem.report.wording import TextTable, Verdict, counted, duration, number, text_table
 from netdnem.results.result import Tables
 from netdnem.scenario.band import limits_at
@@ -15,24 +15,9 @@ from netdnem.scenario.band import limits_at
 MOST_SHOWN = 15
 
 _SIDES = ("before", "after")
-# By column of the main table: its words, and the decimals shown.
-_FIGURES = {
-    "failing_buses": ("Buses that fail", 0),
-    "vm_min_pu": ("Lowest voltage (pu)", 4),
-    "vm_max_pu": ("Highest voltage (pu)", 4),
-    "generation_rise_pu": ("Rise that all generation causes (pu)", 4),
-    "hours_outside": ("Outside the voltage limits (h)", 2),
-    "longest_outside_hours": ("Longest spell outside (h)", 2),
-    "loading_max_percent": ("Highest loading (%)", 1),
-    "overload_hours": ("Overloaded (h)", 2),
-    "loss_kwh": ("Losses (kWh)", 1),
-    "reverse_flow_kwh": ("Reverse flow at the slack (kWh)", 1),
-    "peak_reverse_flow_kw": ("Peak reverse flow (kW)", 1),
-    "diverged_hours": ("Without an AC solution (h)", 2),
-}
 _ASSUMPTIONS = [
-    ("Method", "The feeder is solved by AC power flow before and after the change, and both are judged alike."),
-    ("Not judged", "The slack bus, protection, harmonics and flicker. Taps stay where they are."),
+    ("Method", "The feeder is solved by AC power flow before and after the change, and both are assessed alike."),
+    ("Not assessed", "The slack bus, protection, harmonics and flicker. Taps stay where they are."),
 ]
 
 
@@ -49,7 +34,7 @@ def answer(result: Tables) -> Answer:
         ("Criterion", sentence(summary["criterion"])),
     ]
     span = f"over {counted(len(result.intervals), 'interval')}" if "intervals" in result.tables else "at its own loads"
-    subtitle = f"{counted(len(result.buses), 'bus', 'buses')}, judged by AC power flow {span}."
+    subtitle = f"{counted(len(result.buses), 'bus', 'buses')}, checked by AC power flow {span}."
     return Answer(f"Voltage impact on {summary['feeder'] or 'the feeder'}", verdict, findings, subtitle)
 
 
@@ -64,8 +49,8 @@ def sections(result: Tables) -> list[Section]:
         pictures.append(picture("The range of voltage over the feeder.", plot_voltage_over_time, result))
     table = result.tables["impact"]
     rows = [
-        (words, *(number(value, decimals) for value in table[column]))
-        for column, (words, decimals) in _FIGURES.items()
+        (shown.heading, *(number(value, shown.decimals) for value in table[column]))
+        for column, shown in IMPACT.items()
         if table[column].notna().any()
     ]
     rows.insert(0, ("The criterion", *("met" if passes else "fails" for passes in table["passes"])))

@@ -48,7 +48,7 @@ def sections(result: Tables) -> list[Section]:
     closing = [bills_section(result), _audit(result), closing_section(result, _assumptions(result))]
     if not result.summary["grid"]:
         return [_prices(result), regimes, *closing]
-    drawn = excerpt(result, [*_BY_BUS, *["consumption_kw"] * is_short], times)
+    drawn = excerpt(result, [*_BY_BUS, "consumption_kw"] if is_short else list(_BY_BUS), times)
     return [_feeder(drawn), _voltage(drawn), _prices(drawn), _parts(drawn), regimes, *closing]
 
 

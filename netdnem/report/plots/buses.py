@@ -12,7 +12,7 @@ from feeders.errors import InputError
 from netdnem.report import moments
 from netdnem.report.plots import style
 from netdnem.report.plots.layout import Layout
-from netdnem.results.result import Tables
+from netdnem.results.result import Tables, rows_at
 
 _SHOWS = {
     "price": ("prices", style.PRICE),
@@ -33,7 +33,7 @@ def plot_by_bus(
     style.check_table(result, "buses", "a feeder")
     style.check_choice("show", show, _SHOWS)
     at = _chosen_times(result, times)
-    values = result._at(_SHOWS[show][0], at)
+    values = rows_at(result, _SHOWS[show][0], at)
     ax, layout = style.axes(ax), Layout(result.buses, result.branches)
     if show == "demand":
         values = (
@@ -69,7 +69,7 @@ def plot_price_parts(result: Tables, ax: Axes | None = None, *, time: Any = None
     names = {name: f"price_{name}" for name in _PARTS if f"price_{name}" in result.tables} | {"price": "prices"}
     ax, layout = style.axes(ax), Layout(result.buses, result.branches)
     parts, places = _lay_out(
-        ax, layout, pd.DataFrame({key: result._at(name, at).iloc[0] for key, name in names.items()}).T
+        ax, layout, pd.DataFrame({key: rows_at(result, name, at).iloc[0] for key, name in names.items()}).T
     )
     energy, many = result.intervals.loc[at[0], "community_price"], len(places) > 2 * style.MOST_NAMES
     ax.axhline(energy, color=style.GREY, linewidth=1, label="energy")

@@ -16,7 +16,7 @@ from netdnem.report import moments
 from netdnem.report.limits import binding_at
 from netdnem.report.plots import style
 from netdnem.report.plots.layout import Layout
-from netdnem.results.result import Tables
+from netdnem.results.result import Tables, rows_at
 from netdnem.scenario.band import limits_at
 
 _SHOWS = {"run": ("price", "voltage"), "hosting": ("generation", "load"), "impact": ("change",)}
@@ -87,7 +87,8 @@ def plot_feeder(
     _draw_buses(ax, layout, places, paint, by_bus, blank_means)
     _frame(ax, layout, places)
     extreme = "weakest" if kind == "hosting" else "most extreme"
-    which = f"phase {phase}" if phase else f"each bus's {extreme} phase" * layout.has_phases
+    by_default = f"each bus's {extreme} phase" if layout.has_phases else ""
+    which = f"phase {phase}" if phase else by_default
     style.legend(
         ax, ", ".join(filter(None, [paint.title, which])), 4, 0.6 if len(places) <= 2 * style.MOST_NAMES else 1
     )
@@ -100,7 +101,7 @@ def _price_time(result: Tables, time: Any) -> pd.Index:
 
 def _price(result: Tables, time: Any) -> _Paint:
     at = _price_time(result, time)
-    prices, community = result._at("prices", at).iloc[0], result.intervals.loc[at[0], "community_price"]
+    prices, community = rows_at(result, "prices", at).iloc[0], result.intervals.loc[at[0], "community_price"]
     ringed = binding_at(result, at, ("v_min", "v_max"))
     return _Paint(
         prices,
@@ -116,7 +117,7 @@ def _price(result: Tables, time: Any) -> _Paint:
 
 def _voltage(result: Tables, time: Any) -> _Paint:
     at, settings = moments.chosen_time(result, time, moments.voltage_times(result)), result.summary["scenario"]
-    vm_pu = result._at("vm_pu", at).iloc[0]
+    vm_pu = rows_at(result, "vm_pu", at).iloc[0]
     v_min_pu, v_max_pu = limits_at(settings, vm_pu.index)
     outside = list(vm_pu.index[(vm_pu < v_min_pu - 1e-6) | (vm_pu > v_max_pu + 1e-6)])
     low, high = v_min_pu.min(), v_max_pu.max()
@@ -133,7 +134,9 @@ def _capacity(result: Tables, show: str) -> _Paint:
     scale = style.scale(found.min(), found.max()) if len(found) else Normalize(0, kw.max() or 1)
     if len(found) and found.max() > 20 * found.min():
         scale = LogNorm(max(found.min(), found.max() / 1e4), found.max())
-    return _Paint(kw, f"Room for {show} (kW)", "viridis", scale, kw.max(), list(kw.index[kw <= 0]), "no room")
+    return _Paint(
+        kw, f"Hosting capacity for {show} (kW)", "viridis", scale, kw.max(), list(kw.index[kw <= 0]), "no capacity"
+    )
 
 
 def _change(result: Tables, _: Any) -> _Paint:
@@ -189,8 +192,10 @@ def _draw_buses(
 
 
 def _frame(ax: Axes, layout: Layout, places: Floats) -> None:
-    room = np.ptp(places, axis=0) * (0.08 if len(places) <= style.MOST_NAMES else 0.02)  # an equal aspect drops margins
-    ax.update_datalim([places.min(axis=0) - room, places.max(axis=0) + room])
+    padding = np.ptp(places, axis=0) * (
+        0.08 if len(places) <= style.MOST_NAMES else 0.02
+    )  # an equal aspect drops margins
+    ax.update_datalim([places.min(axis=0) - padding, places.max(axis=0) + padding])
     ax.margins(0.02)
     ax.set_axis_off()
     if layout.has_map():

@@ -46,7 +46,7 @@ def plot_hosting_by_mechanism(result: Tables, ax: Axes | None = None) -> Axes:
     settings = _settings(result)
     ax, table = style.axes(ax), result.by_mechanism
     bars = ax.barh(table.index, table["pv_kw"], 0.6, color=[_STYLES[name][0] for name in table.index])
-    labels = [f"{'at least ' * row.ceiling_reached}{kilowatts(row.pv_kw)}" for row in table.itertuples()]
+    labels = [f"{'at least ' if row.ceiling_reached else ''}{kilowatts(row.pv_kw)}" for row in table.itertuples()]
     ax.bar_label(bars, labels, padding=3, size="small", bbox={"facecolor": "white", "linewidth": 0, "pad": 1})
     ax.axvline(settings["pv_today_kw"], color=style.GREY, linestyle="--", linewidth=1, label="today's PV", zorder=0.9)
     ax.set(xlim=(0, max(1.45 * table["pv_kw"].max(), 1.1 * settings["pv_today_kw"])), ylim=(len(table) - 0.5, -0.5))

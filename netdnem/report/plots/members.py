@@ -43,12 +43,12 @@ def plot_comparison(result: Tables, ax: Axes | None = None, *, show: str = "gain
     style.check_kind(result, "compare")
     table = result.tables["compare"]
     style.check_choice("show", show, [column for column in COMPARED if column in table])
-    (words, unit, decimals), values, ax = COMPARED[show], table[show], style.axes(ax)
+    (words, unit, decimals, _), values, ax = COMPARED[show], table[show], style.axes(ax)
     bars = ax.barh(range(len(values)), values.round(9).fillna(0), 0.6, color=style.BLUE)
     ax.bar_label(bars, [number(value, decimals) for value in values], padding=3, size="small")
     low, high = min(np.nan_to_num(values.min()), 0), max(np.nan_to_num(values.max()), 0)
-    room = 0.3 * (high - low) if high - low > 1e-9 else 1
-    ax.set_xlim(low - room * (low < 0), high + room)
+    padding = 0.3 * (high - low) if high - low > 1e-9 else 1
+    ax.set_xlim(low - padding * (low < 0), high + padding)
     return _finish_rows(ax, values.index, f"{words} ({unit})" if unit else words)
 
 

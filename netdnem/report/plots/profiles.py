@@ -12,7 +12,7 @@ from netdnem.report import moments
 from netdnem.report.plots import style
 from netdnem.report.plots.layout import DISTANCE, Layout, main_phases
 from netdnem.report.terms import CRITERIA
-from netdnem.results.result import Tables
+from netdnem.results.result import Tables, rows_at
 
 
 def plot_voltage_profile(result: Tables, ax: Axes | None = None, *, time: Any = None) -> Axes:
@@ -25,7 +25,7 @@ def plot_voltage_profile(result: Tables, ax: Axes | None = None, *, time: Any = 
     style.check_table(result, "buses", "a feeder")
     if kind == "run":
         at = moments.chosen_time(result, time, moments.voltage_times(result))
-        dashed, solid = (result._at(name, at).T for name in ("vm_linear_pu", "vm_pu"))
+        dashed, solid = (rows_at(result, name, at).T for name in ("vm_linear_pu", "vm_pu"))
         names, title, limits = ("linear model", "AC"), moments.clock(at[0]), result.summary["scenario"]
     elif time is None:
         extremes = ["vm_min_pu", "vm_max_pu"] if "intervals" in result.tables else ["vm_max_pu"]
@@ -47,12 +47,12 @@ def plot_voltage_profile(result: Tables, ax: Axes | None = None, *, time: Any = 
     if layout.has_phases:
         ax.plot([], [], "--", color=style.GREY, linewidth=1, label=names[0])
     style.draw_band(ax, limits)
-    style.legend(ax, ", ".join(filter(None, [title, "by phase" * layout.has_phases])), columns=4)
+    style.legend(ax, ", ".join(filter(None, [title, ("by phase" if layout.has_phases else "")])), columns=4)
     return style.finish(ax, DISTANCE, "Voltage (pu)")
 
 
 def plot_hosting_profile(result: Tables, ax: Axes | None = None, *, show: str = "generation") -> Axes:
-    """Each bus's room for ``generation`` or ``load`` along the feeder, marked by what stops it."""
+    """Each bus's hosting capacity for ``generation`` or ``load`` along the feeder, marked by what stops it."""
     style.check_kind(result, "hosting")
     style.check_choice("show", show, ("generation", "load"))
     ax, layout, nodal = style.axes(ax), Layout(result.buses, result.branches), result.nodal
@@ -67,7 +67,7 @@ def plot_hosting_profile(result: Tables, ax: Axes | None = None, *, show: str = 
         ax.yaxis.set_minor_formatter(NullFormatter())
     ax.set_ylim(0, None if kw.any() else 1)
     style.legend(ax, "Stopped by")
-    return style.finish(ax, DISTANCE, f"Room for {show} (kW)")
+    return style.finish(ax, DISTANCE, f"Hosting capacity for {show} (kW)")
 
 
 def _draw_tree(ax: Axes, layout: Layout, values: pd.DataFrame, **look: Any) -> None:

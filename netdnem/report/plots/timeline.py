@@ -88,7 +88,7 @@ def plot_voltage_over_time(result: Tables, ax: Axes | None = None) -> Axes:
     style.check_table(result, "buses", "a feeder")
     style.check_table(result, "intervals", "intervals")
     ax, intervals, limits = style.axes(ax), result.intervals, result.summary.get("scenario", result.summary)
-    steps, prefix = _Steps(intervals.index, limits.get("interval_minutes")), "after_" * (kind == "impact")
+    steps, prefix = _Steps(intervals.index, limits.get("interval_minutes")), ("after_" if kind == "impact" else "")
     label = "after" if prefix else "lowest to highest bus"
     steps.band(
         ax, intervals[f"{prefix}vm_min_pu"], intervals[f"{prefix}vm_max_pu"], color=style.BLUE, alpha=0.6, label=label
@@ -126,7 +126,7 @@ class _Steps:
         ax.set_xlim(self.x[0], self.x[-1])
         _date_axis(ax, AutoDateLocator(zone, 3, 8), zone)
         style.legend(ax, note, columns=4)
-        steps = f", in steps of {self.hours:.3g} h" * (self.length > 1)
+        steps = f", in steps of {self.hours:.3g} h" if self.length > 1 else ""
         return style.finish(ax, _clock_label("Time", self.times) + steps, quantity)
 
 

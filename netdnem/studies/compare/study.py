@@ -16,6 +16,7 @@ from netdnem.scenario.market import Market
 from netdnem.scenario.mechanisms import MECHANISMS
 from netdnem.scenario.scenario import Scenario
 from netdnem.scenario.subset import varied
+from netdnem.studies.messages import grouped_warnings
 
 _MARKET_FIGURES = (
     "members_worse_off",
@@ -104,7 +105,8 @@ def compare(
         "gains": pd.DataFrame([row.bills["gain"] for row in rows], labels),
         "intervals": pd.concat([row.intervals for row in rows], keys=labels),
     }
-    summary = {"mechanisms": list(labels), "scenario": rows[0].settings, "warnings": _warnings(labels, rows)}
+    warnings = grouped_warnings({label: row.warnings for label, row in zip(labels, rows, strict=True)}, listing)
+    summary = {"mechanisms": list(labels), "scenario": rows[0].settings, "warnings": warnings}
     return Comparison(tables, summary)
 
 
@@ -161,13 +163,3 @@ def headline_figures(result: Result) -> dict[str, Any]:
         for key in ("vm_min_pu", "vm_max_pu", "loading_max_percent"):
             figures[key] = grid[key]["value"] if grid[key] else float("nan")
     return figures | audit(result).verdicts["verdict"].drop("group_rationality").to_dict()
-
-
-def _warnings(labels: pd.Index, rows: list[_Row]) -> list[str]:
-    """Each warning once, with the runs that gave it unless all did. Those that all gave come last."""
-    given_by: dict[str, list[str]] = {}
-    for label, row in zip(labels, rows, strict=True):
-        for warning in dict.fromkeys(row.warnings):
-            given_by.setdefault(warning, []).append(label)
-    ordered = sorted(given_by.items(), key=lambda item: len(item[1]) == len(rows))
-    return [words if len(runs) == len(rows) else f"{listing(runs)}: {words}" for words, runs in ordered]

@@ -1,4 +1,4 @@
-"""Share the feeder's room among members, on one side and for one block of intervals."""
+"""Share the feeder's capacity among members, on one side and for one block of intervals."""
 
 from typing import NamedTuple
 
@@ -103,9 +103,9 @@ class _Corner:
         return self.margins.excess(self.state(at, limit_kw), reference_pu)
 
     def largest_total_kw(self, most_kw: Floats) -> Floats:
-        """Each member bids 1 for a kW of room, and energy is free, so the clearing with most welfare has most room.
+        """Each member bids 1 for a kW of limit, and energy is free, so the most welfare is the largest total.
 
-        The solver's rows are then given the room that they have in AC. Their slopes stay those of the linear model:
+        The solver's rows are then given the margin that they have in AC. Their slopes stay those of the linear model:
         exact ones would favour whoever burns the most of an export in the lines.
         """
         connections, free = self.members + len(self.setup.central), np.zeros(len(self.given.p_kw))
@@ -133,8 +133,8 @@ class _Corner:
             sides = zip(point.limits()[0], cleared.problem.limits, strict=True)
             limits = Limits(*(np.where(solved, exact, before) for exact, before in sides))
             cleared = solve(cleared.problem._replace(curves=bids, limits=limits))
-        room_kw = self.side * cleared.solution.kw
-        return np.where(room_kw * PARTS_PER_KW > 1, room_kw, 0.0)
+        allotted_kw = self.side * cleared.solution.kw
+        return np.where(allotted_kw * PARTS_PER_KW > 1, allotted_kw, 0.0)
 
     def _bids(self, most_kw: Floats) -> Curves:
         min_kw, max_kw = (0 * most_kw, most_kw) if self.side == IMPORT else (-most_kw, 0 * most_kw)

@@ -48,7 +48,7 @@ def envelopes(
     up_to_size: bool = False,
     progress: Progress | None = None,
 ) -> Envelopes:
-    """Share the feeder's room among the members, in each interval.
+    """Share the feeder's capacity among the members, in each interval.
 
     The limits hold in AC with all members importing theirs, and with all exporting theirs, given the scenario's
     background and reactive power. A limit in the members table is never exceeded; limits over time are replaced.

@@ -171,5 +171,5 @@ def _warnings(table: pd.DataFrame, study: Study, max_multiple: float) -> list[st
             "count against PV only where it makes them worse."
         )
     if study.margins.limits_rise and "network" in table.index:
-        warnings.append("Network prices do not see the limit on the rise, though they are judged by it.")
+        warnings.append("Network prices do not see the limit on the rise, though they are checked by it.")
     return warnings

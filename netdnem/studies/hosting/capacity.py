@@ -27,7 +27,7 @@ from netdnem.studies.hosting.violations import base_violations
 from netdnem.studies.operation import at_own_loads, grid_under, operations
 
 _PRICES_HELD = (
-    "Prices do not answer what is added, so little room is left wherever `network` already holds the feeder at a "
+    "Prices do not answer what is added, so little capacity is left wherever `network` already holds the feeder at a "
     "limit. Hosting capacity by mechanism lets them answer."
 )
 
@@ -73,8 +73,8 @@ def hosting_capacity(
     Parameters
     ----------
     source
-        A scenario, judged in all its intervals with members acting as they did before the addition. Or anything that
-        `load_feeder` takes, judged at its own loads; of a network with several trees, all are taken.
+        A scenario, checked in all its intervals with members acting as they did before the addition. Or anything that
+        `load_feeder` takes, checked at its own loads; of a network with several trees, all are taken.
     criterion
         By default the scenario's band, or 0.95–1.05 pu, and 100 % loading.
     at
@@ -170,7 +170,7 @@ def _base_cases(source: Any, criterion: Criterion | str | None) -> tuple[list[Ba
         bounds = bounds_of(criterion, grid.site.band)
         bases.append(base_case(grid, bounds, None, [at_own_loads(grid)]))
     if bases[0].bounds.weekly:
-        notes.insert(0, "EN 50160 judges whole weeks. The feeder's own loads are taken to last all week.")
+        notes.insert(0, "EN 50160 assesses whole weeks. The feeder's own loads are taken to last all week.")
     return bases, notes
 
 

@@ -1,4 +1,4 @@
-"""A criterion as a row of limits, each of the form ``value ≤ bound``, judged over windows of intervals."""
+"""A criterion as a row of limits, each of the form ``value ≤ bound``, checked over windows of intervals."""
 
 import numpy as np
 
@@ -9,9 +9,9 @@ from netdnem.studies.hosting.loading import Addition, BaseCase, Candidates, load
 
 CELLS_PER_BATCH = 65_536  # of rows × buses, so that the working arrays stay in the processor's cache
 UNLIMITED = 1e6  # a finite bound keeps differences of margins finite
-ROUNDING = VIOLATION_PU  # loading is judged as a fraction, so that one figure serves
+ROUNDING = VIOLATION_PU  # loading is checked as a fraction, so that one figure serves
 
-# By criterion: what turns a judged value into the user's unit, and that unit.
+# By criterion: what turns a checked value into the user's unit, and that unit.
 UNITS = {
     "v_max": (1.0, "pu"),
     "v_min": (-1.0, "pu"),
@@ -21,7 +21,7 @@ UNITS = {
 }
 
 
-class Judge:
+class LimitCheck:
     """The limits that hold at all times. A window is one interval, or those that make one of a standard's means."""
 
     def __init__(self, base: BaseCase, *, rise: bool) -> None:
@@ -55,7 +55,7 @@ class Judge:
         state = self.base.grid.ac(loads)
         vm_pu, peaks = state.vm_pu, [state.loading_percent * 0.01]
         if self.rise and self.base.no_generation_vm_pu is not None:
-            # Where the feeder collapses without its generation, there is no rise to judge.
+            # Where the feeder collapses without its generation, there is no rise to check.
             peaks.append(np.nan_to_num(vm_pu - self.base.no_generation_vm_pu[intervals]))
         if len(intervals) > len(lengths):
             firsts = np.cumsum(lengths) - lengths
@@ -88,7 +88,7 @@ class Judge:
         return np.maximum(self.bound, before + ROUNDING)
 
 
-class WeeklyJudge(Judge):
+class WeeklyLimitCheck(LimitCheck):
     """The voltages that each bus must keep in most of a week's means. A window is a week."""
 
     def _windows(self) -> tuple[Ints, Ints]:
@@ -111,5 +111,5 @@ class WeeklyJudge(Judge):
         return np.concatenate([-low, high[:, self.capped]], axis=1)
 
 
-def judges_of(base: BaseCase, *, rise: bool) -> list[Judge]:
-    return [Judge(base, rise=rise), *([WeeklyJudge(base, rise=False)] if base.bounds.weekly else [])]
+def limit_checks_of(base: BaseCase, *, rise: bool) -> list[LimitCheck]:
+    return [LimitCheck(base, rise=rise), *([WeeklyLimitCheck(base, rise=False)] if base.bounds.weekly else [])]

@@ -10,11 +10,11 @@ import pandas as pd
 from feeders.arrays import Floats, Ints
 from netdnem.pricing.grid import VIOLATION_PU, grid_of
 from netdnem.running.block import Block, Charge, solve_block
-from netdnem.running.run import _in_order, _thread_count, blocks_of
+from netdnem.running.run import blocks_of, in_order, thread_count
 from netdnem.scenario.mechanisms import MECHANISMS
 from netdnem.scenario.scenario import Setup
 from netdnem.scenario.subset import varied
-from netdnem.scenario.tariff import nem_cost
+from netdnem.settlement.rates import nem_cost
 from netdnem.solver.curves import GENERATION
 from netdnem.solver.netting import period_means
 from netdnem.studies.criteria import Criterion
@@ -122,8 +122,8 @@ class Trials:
             charge = block.charge
             return self._summed(setup, block, is_base=multiple == 0)
 
-        threads = 1 if setup.batteries else _thread_count(None)  # a battery ties each block to the one before
-        with closing(_in_order(work, self.span.blocks, threads)) as done:
+        threads = 1 if setup.batteries else thread_count(None)  # a battery ties each block to the one before
+        with closing(in_order(work, self.span.blocks, threads)) as done:
             *sums, excess, worst_limit = zip(*done, strict=True)
         surplus, unbilled, curtailed_kwh, loss_kwh = (np.sum(part, axis=0) for part in sums)
         return Trial(surplus, unbilled, curtailed_kwh, loss_kwh, np.concatenate(excess), np.concatenate(worst_limit))

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from feeders.arrays import Ints
-from netdnem.parallel.workers import Failure, Workers, run_tasks
+from netdnem.parallel.outcomes import Failure
+from netdnem.parallel.workers import Workers, run_tasks
 from netdnem.scenario.timeline import Timeline
 from netdnem.studies.hosting.loading import Candidates
 from netdnem.studies.hosting.screening import Capacities, Study

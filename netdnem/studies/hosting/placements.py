@@ -39,7 +39,7 @@ def _in_all_trees(studies: list[Study], placed: Candidates) -> Capacities:
     """Trees do not affect each other, so a placement stops where the first of them does."""
     first, by_tree = 0, []
     for study in studies:
-        count = len(study.judges[0].base.grid.columns)
+        count = len(study.limit_checks[0].base.grid.columns)
         inside = (placed.bus >= first) & (placed.bus < first + count)
         by_tree.append(study.capacities(Candidates((placed.bus - first) * inside, placed.share * inside)))
         first += count

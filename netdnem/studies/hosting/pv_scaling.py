@@ -8,7 +8,7 @@ import numpy as np
 from feeders.arrays import Bools, Floats, Ints
 from netdnem.scenario.profile import Profile
 from netdnem.scenario.scenario import Setup
-from netdnem.scenario.tariff import Rates
+from netdnem.settlement.rates import Rates
 
 _PROFILES = ("load", "pv", "q_kvar", "import_limit_kw", "export_limit_kw", "readings")
 

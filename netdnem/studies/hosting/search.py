@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feeders.arrays import Floats, Ints
-from netdnem.studies.hosting.limits import ROUNDING, Judge
+from netdnem.studies.hosting.limits import ROUNDING, LimitCheck
 from netdnem.studies.hosting.loading import Addition, Candidates
 
 PRECISION = 1e-5  # of the capacity
@@ -22,7 +22,9 @@ class Found(NamedTuple):
     limit: Ints  # what a little more would break
 
 
-def last_safe(judge: Judge, addition: Addition, candidates: Candidates, windows: Ints, ceiling_kw: Floats) -> Found:
+def last_safe(
+    limit_check: LimitCheck, addition: Addition, candidates: Candidates, windows: Ints, ceiling_kw: Floats
+) -> Found:
     """Grow each row from zero to the first limit that it meets.
 
     Safety is not monotone: under growing generation a voltage can leave the band and return, and bisection may settle
@@ -30,19 +32,19 @@ def last_safe(judge: Judge, addition: Addition, candidates: Candidates, windows:
     secant's extension, so it is never stepped over; a convex one crosses once, and overshooting it gives a bracket.
     """
     distinct, place = np.unique(windows, return_inverse=True)
-    before = judge.before(distinct)
-    allowed = judge.allowed(before)
-    room = allowed - before
-    solvable = ~np.isnan(room[place, 0])
+    before = limit_check.before(distinct)
+    allowed = limit_check.allowed(before)
+    margin = allowed - before
+    solvable = ~np.isnan(margin[place, 0])
     found = Found(np.zeros(len(windows)), np.where(solvable, CEILING, DIVERGED))
     unsafe_kw = np.full(len(windows), np.inf)
 
     def margins(rows: Ints, kw: Floats) -> Floats:
-        values = judge.after(windows[rows], addition, candidates.at(rows), kw)
+        values = limit_check.after(windows[rows], addition, candidates.at(rows), kw)
         return np.subtract(allowed if len(distinct) == 1 else allowed[place[rows]], values, out=values)
 
     rows = np.flatnonzero(solvable)
-    last_kw, last, kw, steps = np.zeros(len(rows)), room[place[rows]], np.minimum(FIRST_KW, ceiling_kw[rows]), 0
+    last_kw, last, kw, steps = np.zeros(len(rows)), margin[place[rows]], np.minimum(FIRST_KW, ceiling_kw[rows]), 0
     while len(rows):
         margin = margins(rows, kw)
         worst = margin.argmin(axis=1)
@@ -59,8 +61,8 @@ def last_safe(judge: Judge, addition: Addition, candidates: Candidates, windows:
         if not going.all():
             rows, kw, last_kw, last = rows[going], kw[going], last_kw[going], last[going]
 
-    # A limit with no room that worsens from the first kW leaves nothing: the size found only used up the rounding.
-    tight = np.flatnonzero((found.limit >= 0) & (room[place, np.maximum(found.limit, 0)] < 1.001 * ROUNDING))
+    # A limit with no margin that worsens from the first kW leaves nothing: the size found only used up the rounding.
+    tight = np.flatnonzero((found.limit >= 0) & (margin[place, np.maximum(found.limit, 0)] < 1.001 * ROUNDING))
     if len(tight):
         halfway = margins(tight, found.kw[tight] / 2)[np.arange(len(tight)), found.limit[tight]]
         found.kw[tight[halfway < 1.001 * ROUNDING]] = 0.0

@@ -7,7 +7,7 @@ import pandas as pd
 
 from feeders.arrays import Ints
 from netdnem.scenario.timeline import Timeline
-from netdnem.studies.hosting.limits import ROUNDING, UNITS, Judge, judges_of
+from netdnem.studies.hosting.limits import ROUNDING, UNITS, LimitCheck, limit_checks_of
 from netdnem.studies.hosting.loading import BaseCase
 
 
@@ -20,7 +20,7 @@ def times_at(timeline: Timeline | None, intervals: Ints) -> pd.DatetimeIndex:
 
 def base_violations(bases: list[BaseCase]) -> pd.DataFrame:
     """A row for each limit that is ever broken: its worst value, when, and for how long in all."""
-    rows = [row for base in bases for judge in judges_of(base, rise=True) for row in _broken(judge)]
+    rows = [row for base in bases for limit_check in limit_checks_of(base, rise=True) for row in _broken(limit_check)]
     criterion, element, worst, limit, unit, interval, count = zip(*rows, strict=True) if rows else [()] * 7
     timeline = bases[0].timeline
     columns = {
@@ -34,25 +34,37 @@ def base_violations(bases: list[BaseCase]) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(criterion, str, name="criterion"))
 
 
-def _broken(judge: Judge) -> list[tuple[Any, ...]]:
-    worst = np.full(len(judge.bound), -np.inf)
+def _broken(limit_check: LimitCheck) -> list[tuple[Any, ...]]:
+    worst = np.full(len(limit_check.bound), -np.inf)
     interval, count = np.zeros((2, len(worst)), int)
     unsolved: list[int] = []
-    for windows in judge.batches():
-        values = judge.before(windows)
+    for windows in limit_check.batches():
+        values = limit_check.before(windows)
         failed = np.isnan(values[:, 0])
         unsolved.extend(windows[failed])
         values[failed] = -np.inf
-        count += judge.lengths[windows] @ (values > judge.bound + ROUNDING)
+        count += limit_check.lengths[windows] @ (values > limit_check.bound + ROUNDING)
         here = values.max(axis=0)
-        interval = np.where(here > worst, judge.starts[windows[values.argmax(axis=0)]], interval)
+        interval = np.where(here > worst, limit_check.starts[windows[values.argmax(axis=0)]], interval)
         worst = np.maximum(worst, here)
     rows: list[tuple[Any, ...]] = []
-    if unsolved and type(judge) is Judge:  # a week has no solution only because one of its intervals has none
-        rows.append(("convergence", "", np.nan, np.nan, "", judge.starts[unsolved[0]], judge.lengths[unsolved].sum()))
+    if (
+        unsolved and type(limit_check) is LimitCheck
+    ):  # a week has no solution only because one of its intervals has none
+        rows.append(
+            (
+                "convergence",
+                "",
+                np.nan,
+                np.nan,
+                "",
+                limit_check.starts[unsolved[0]],
+                limit_check.lengths[unsolved].sum(),
+            )
+        )
     for limit in np.flatnonzero(count):
-        name, element = judge.criteria[limit], judge.elements[limit]
+        name, element = limit_check.criteria[limit], limit_check.elements[limit]
         scale, unit = UNITS[name]
-        figures = scale * worst[limit], scale * judge.bound[limit]
+        figures = scale * worst[limit], scale * limit_check.bound[limit]
         rows.append((name, element, *figures, unit, interval[limit], count[limit]))
     return rows

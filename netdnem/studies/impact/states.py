@@ -22,8 +22,8 @@ Added: TypeAlias = Mapping[str, float | pd.Series]
 
 # A bare feeder is one interval, whose time means nothing.
 _SNAPSHOT = Timeline(pd.DatetimeIndex([pd.NaT], name="time"), 1.0)
-_PRICES_MAKE_ROOM = (
-    "Under `network`, prices make room for what is added: members curtail or change their load to keep the limits. "
+_PRICES_ADAPT = (
+    "Under `network`, prices adapt to what is added: members curtail or change their load to keep the limits. "
     "For the feeder without that help, set `market.mechanism` to `passive`."
 )
 
@@ -64,7 +64,7 @@ def case_of(source: "Scenario | FeederSource", pv_kw: Added | None = None, load_
     if not sun.any() and any(isinstance(kw, Real) for kw in (pv_kw or {}).values()):
         case.notes.append("The community has no PV whose shape added PV could follow, so it runs at full power always.")
     if isinstance(source, Scenario) and setup.mechanism.sees_feeder:
-        case.notes.insert(0, _PRICES_MAKE_ROOM)
+        case.notes.insert(0, _PRICES_ADAPT)
     shape = sun / sun.max() if sun.any() else np.ones(1)
     generation, load = _by_bus("add_pv_kw", pv_kw, shape, case), _by_bus("add_load_kw", load_kw, np.ones(1), case)
     return case._replace(blocks=_with_added(source, case, generation, load.sub(generation, fill_value=0)))

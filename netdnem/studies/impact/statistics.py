@@ -1,4 +1,4 @@
-"""A feeder's AC solution over time, judged bus by bus and branch by branch."""
+"""A feeder's AC solution over time, assessed bus by bus and branch by branch."""
 
 import warnings
 from typing import NamedTuple
@@ -16,14 +16,14 @@ PERCENTILES = (1, 5, 50, 95, 99)
 BUSES_AT_ONCE = 256
 
 
-class Judged(NamedTuple):
+class Assessment(NamedTuple):
     buses: pd.DataFrame
     branches: pd.DataFrame
     intervals: pd.DataFrame
     totals: dict[str, float | bool]
 
 
-def judged(case: Case, state: State, bounds: Bounds) -> Judged:
+def assess(case: Case, state: State, bounds: Bounds) -> Assessment:
     grid, hours = case.grid, case.timeline.hours
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where every interval diverged
         parts = [
@@ -69,7 +69,7 @@ def judged(case: Case, state: State, bounds: Bounds) -> Judged:
         "peak_reverse_flow_kw": reverse_kw.max(),
         "diverged_hours": (~state.converged).sum() * hours,
     }
-    return Judged(buses, branches, intervals, totals)
+    return Assessment(buses, branches, intervals, totals)
 
 
 def _by_bus(state: State, bounds: Bounds, timeline: Timeline, buses: slice) -> tuple[pd.DataFrame, Bools]:

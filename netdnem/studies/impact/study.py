@@ -13,7 +13,7 @@ from netdnem.scenario.feeder_source import FeederSource
 from netdnem.scenario.scenario import Scenario
 from netdnem.studies.criteria import Criterion, bounds_of, notes_on
 from netdnem.studies.impact.states import Added, Case, State, case_of, check_comparable, solved
-from netdnem.studies.impact.statistics import judged
+from netdnem.studies.impact.statistics import assess
 
 _SIDES = ("before", "after")
 
@@ -54,7 +54,7 @@ def voltage_impact(
     criterion: Criterion | str | None = None,
     progress: Progress | None = None,
 ) -> VoltageImpact:
-    """Solve a feeder in AC before and after a change, and judge both by one criterion.
+    """Solve a feeder in AC before and after a change, and assess both by one criterion.
 
     Parameters
     ----------
@@ -82,7 +82,7 @@ def voltage_impact(
         return solved(case, lambda done: progress and progress(earlier * count + done, 2 * count))
 
     states = [solve(earlier, case) for earlier, case in enumerate(cases)]
-    sides = list(map(judged, cases, states, bounds))
+    sides = list(map(assess, cases, states, bounds))
     tables = {
         "impact": pd.DataFrame([side.totals for side in sides], pd.Index(_SIDES, name="case")),
         "before": sides[0].buses,

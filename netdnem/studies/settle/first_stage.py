@@ -8,11 +8,11 @@ import numpy as np
 
 from feeders.arrays import Floats, Ints
 from netdnem.scenario.market import Market
-from netdnem.scenario.tariff import Rates, nem_cost
 from netdnem.scenario.timeline import Periods
 from netdnem.settlement import find_rule
 from netdnem.settlement.ledger import Ledger, ledger_of_readings, meter_reading
 from netdnem.settlement.losses import with_losses
+from netdnem.settlement.rates import Rates, nem_cost
 from netdnem.settlement.sharing import SHARING_RULES, shapley_estimate
 from netdnem.solver.netting import period_means
 from netdnem.studies.settle.sources import Metered

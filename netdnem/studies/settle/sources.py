@@ -15,8 +15,9 @@ from netdnem.loading.schema import MembersSection, ScenarioFile, TariffSection
 from netdnem.results.folder import PathLike
 from netdnem.results.result import Result, Tables, load_result
 from netdnem.scenario.rate_alignment import aligned_tariff
-from netdnem.scenario.tariff import Rates, Tariff, rates_over
+from netdnem.scenario.tariff import Tariff, rates_over
 from netdnem.scenario.timeline import Timeline, common_timeline
+from netdnem.settlement.rates import Rates
 from netdnem.tabular.alignment import MINUTE
 from netdnem.tabular.options import Section, SeriesFile, TimeSection
 from netdnem.tabular.readings import Readings

@@ -132,7 +132,8 @@ def _notes(metered: Metered, market: Market, given: dict[str, Any], first: First
         notes.append(f"`{key}` has no effect: it is for {scope}.")
     if used["compensation"] and market.compensation is not None:
         capped = int((first.rates.sell + market.compensation > first.rates.buy + 1e-12).sum())
-        notes += [f"The compensation was lowered to the gap between the rates in {capped:,} intervals."] * bool(capped)
+        if capped:
+            notes.append(f"The compensation was lowered to the gap between the rates in {capped:,} intervals.")
     if not np.allclose(first.rates, metered.rates, rtol=1e-9, atol=0):
         notes.append("Rates change within netting periods, so each period is billed at their mean.")
     if rule == "community-price" and metered.run is None:

@@ -16,13 +16,15 @@ import pandas as pd
 
 from feeders.errors import InputError, listing, raise_if_any
 from netdnem.parallel.journal import Journal
-from netdnem.parallel.workers import Failure, Workers, check_workers, failure_of, run_tasks
+from netdnem.parallel.outcomes import Failure, failure_of
+from netdnem.parallel.workers import Workers, check_workers, run_tasks
 from netdnem.results.folder import PathLike
 from netdnem.results.result import Tables
 from netdnem.results.table_files import Format
 from netdnem.running.run import Progress, run
 from netdnem.scenario.scenario import Scenario
 from netdnem.studies.compare.study import headline_figures
+from netdnem.studies.messages import grouped_warnings, runs_by_message
 from netdnem.studies.sweep.file_points import FilePoints
 from netdnem.studies.sweep.scenario_points import ScenarioPoints
 
@@ -179,20 +181,11 @@ def _text(value: Any) -> str | None:
 
 
 def _warnings(outcomes: list[Any]) -> list[str]:
-    """Failures first. Each sentence once, with the points that gave it unless all that ran did; those last."""
-    failed: dict[str, list[int]] = {}
-    warned: dict[str, list[int]] = {}
-    for number, outcome in enumerate(outcomes):
-        if isinstance(outcome, Failure):
-            failed.setdefault(outcome.message, []).append(number)
-        else:
-            for warning in dict.fromkeys(outcome["warnings"]):
-                warned.setdefault(warning, []).append(number)
-    ran = len(outcomes) - sum(map(len, failed.values()))
-    ordered = sorted(warned.items(), key=lambda item: len(item[1]) == ran)
-    return [f"{_named(numbers)} failed: {words}" for words, numbers in failed.items()] + [
-        words if len(numbers) == ran else f"{_named(numbers)}: {words}" for words, numbers in ordered
-    ]
+    """The points' failures, and then the warnings of those that ran."""
+    failed = {number: [one.message] for number, one in enumerate(outcomes) if isinstance(one, Failure)}
+    warned = {number: one["warnings"] for number, one in enumerate(outcomes) if number not in failed}
+    failures = [f"{_named(numbers)} failed: {words}" for words, numbers in runs_by_message(failed).items()]
+    return failures + grouped_warnings(warned, _named)
 
 
 def _named(numbers: list[int]) -> str:

@@ -1,0 +1,14 @@
+from .plots.buses import plot_by_bus as plot_by_bus
+from .plots.buses import plot_price_parts as plot_price_parts
+from .plots.feeder import plot_feeder as plot_feeder
+from .plots.hosting import plot_hosting_by_mechanism as plot_hosting_by_mechanism
+from .plots.hosting import plot_hosting_curves as plot_hosting_curves
+from .plots.hosting import plot_placements as plot_placements
+from .plots.members import plot_comparison as plot_comparison
+from .plots.members import plot_gains as plot_gains
+from .plots.profiles import plot_hosting_profile as plot_hosting_profile
+from .plots.profiles import plot_voltage_profile as plot_voltage_profile
+from .plots.timeline import plot_price_by_day as plot_price_by_day
+from .plots.timeline import plot_price_over_time as plot_price_over_time
+from .plots.timeline import plot_voltage_over_time as plot_voltage_over_time
+from .writing import write_report as write_report
