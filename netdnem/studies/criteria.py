@@ -70,7 +70,7 @@ class Criterion:
 
 
 class Weekly(NamedTuple):
-    """By bus: the limits that a share of each week's `judged_means` must keep, each by itself."""
+    """By bus: the limits that a share of each week's `voltage_means` must keep, each by itself."""
 
     v_min_pu: Floats
     v_max_pu: Floats
@@ -128,7 +128,7 @@ def mean_length(bounds: Bounds, timeline: Timeline) -> int:
     return max(round(MEAN_MINUTES / (timeline.hours * 60)), 1) if bounds.weekly else 1
 
 
-def judged_means(vm_pu: Floats, length: int) -> Floats:
+def voltage_means(vm_pu: Floats, length: int) -> Floats:
     """Each interval's voltage replaced by the r.m.s. over its run of ``length`` intervals, counted from the first."""
     if length == 1:
         return vm_pu

@@ -4,7 +4,7 @@ import numpy as np
 
 from feeders.arrays import Floats, Ints
 from netdnem.pricing.grid import VIOLATION_PU, Loads
-from netdnem.studies.criteria import judged_means, mean_length, weeks_of
+from netdnem.studies.criteria import mean_length, voltage_means, weeks_of
 from netdnem.studies.hosting.loading import Addition, BaseCase, Candidates, loads_with
 
 CELLS_PER_BATCH = 65_536  # of rows × buses, so that the working arrays stay in the processor's cache
@@ -103,7 +103,7 @@ class WeeklyLimitCheck(LimitCheck):
 
     def _values(self, loads: Loads, intervals: Ints, lengths: Ints) -> Floats:
         weeks = self.base.grid.ac(loads).vm_pu.reshape(len(lengths), lengths[0], -1)
-        means = np.stack([judged_means(week, self.mean_length)[:: self.mean_length] for week in weeks])
+        means = np.stack([voltage_means(week, self.mean_length)[:: self.mean_length] for week in weeks])
         excused, buses = ((1 - self.share) * means.shape[1] + 1e-9).astype(int), np.arange(means.shape[2])
         ranks = excused, means.shape[1] - 1 - excused
         ranked = np.partition(means, np.unique(ranks), axis=1)

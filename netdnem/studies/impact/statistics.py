@@ -9,7 +9,7 @@ import pandas as pd
 from feeders.arrays import Bools, Floats, Ints
 from netdnem.pricing.grid import VIOLATION_PERCENT, VIOLATION_PU
 from netdnem.scenario.timeline import Timeline
-from netdnem.studies.criteria import Bounds, judged_means, mean_length, weeks_of
+from netdnem.studies.criteria import Bounds, mean_length, voltage_means, weeks_of
 from netdnem.studies.impact.states import Case, State
 
 PERCENTILES = (1, 5, 50, 95, 99)
@@ -75,7 +75,7 @@ def assess(case: Case, state: State, bounds: Bounds) -> Assessment:
 def _by_bus(state: State, bounds: Bounds, timeline: Timeline, buses: slice) -> tuple[pd.DataFrame, Bools]:
     """Also the intervals in which any of these buses is outside. A flow that diverged is outside at every bus."""
     vm_pu, rise_pu = 1 + state.off_nominal_pu[:, buses].astype(float), state.rise_pu[:, buses]
-    means_pu, limited = judged_means(vm_pu, mean_length(bounds, timeline)), np.isfinite(bounds.v_max_pu[buses])
+    means_pu, limited = voltage_means(vm_pu, mean_length(bounds, timeline)), np.isfinite(bounds.v_max_pu[buses])
     inside = (means_pu >= bounds.v_min_pu[buses] - VIOLATION_PU) & (means_pu <= bounds.v_max_pu[buses] + VIOLATION_PU)
     outside = (~inside | (rise_pu > bounds.rise_pu + VIOLATION_PU)) & limited
     solved_pu = vm_pu[state.converged] if state.converged.any() else vm_pu
