@@ -22,7 +22,7 @@ def lines() -> Iterator[Line]:
             0.8, 1.2, (intervals, buses)
         )
         loads = factor * feeder.background_kw, factor * feeder.background_kvar, np.full(intervals, feeder.v_slack_pu)
-        seconds, flow = best_of(5, lambda feeder=feeder, loads=loads: ac_flow(feeder, *loads))
+        seconds, flow = best_of(5, lambda feeder=feeder, loads=loads: ac_flow(feeder.tree, *loads))
         timings = {method.name: _peer(feeder, *loads[:2], method) for method in METHODS}
         method = min(timings, key=lambda name: timings[name][0])
         check = require_equal("voltages", np.abs(timings[method][1] - flow.vm_pu).max(), ACCURACY_PU)

@@ -63,4 +63,4 @@ def _drops(feeder: feeders.Feeder, bus: np.ndarray, member_kw: np.ndarray) -> np
 
     p_kw = np.zeros((len(feeder.tree.parent), len(member_kw)))
     np.add.at(p_kw, bus, member_kw.T)
-    return 1 - linear_flow(feeder, p_kw.T, np.zeros_like(p_kw.T), np.ones(len(member_kw))).v_squared
+    return 1 - linear_flow(feeder.tree, p_kw.T, np.zeros_like(p_kw.T), np.ones(len(member_kw))).v_squared

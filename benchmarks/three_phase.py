@@ -17,7 +17,8 @@ import netdnem
 from benchmarks.cases import DAY, YEAR
 from benchmarks.timing import Line, best_of, require_equal
 from feeders.formats.opendss.crosscheck import replica
-from netdnem.pricing.grid import grid_of
+from feeders.interface import model_of
+from netdnem.pricing.grids import grid_of
 from netdnem.scenario.scenario import setup_of
 
 SAMPLED_INTERVALS = 10 * DAY
@@ -76,7 +77,7 @@ def _opendss(scenario: netdnem.Scenario, result: netdnem.Result) -> tuple[float,
     given = grid.given_loads(scenario.members.q_kvar.to_numpy()[rows], rows)
     loads = given.plus(grid.by_bus(result.net_kw.to_numpy()[rows]))
     seconds = difference_pu = 0.0
-    with replica(grid.feeder, grid.points, loads.p_kw, loads.q_kvar) as copy:
+    with replica(model_of(grid.feeder), grid.points, loads.p_kw, loads.q_kvar) as copy:
         copy.dss.Solution.Convergence(1e-5)
         for t, ours_pu in enumerate(result.vm_pu.to_numpy()[rows]):
             copy.load(t, loads.v_slack_pu[t])

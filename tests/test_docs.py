@@ -11,8 +11,8 @@ import pytest
 
 import feeders
 import netdnem
+from feeders.formats.registry import IMPORTERS
 from netdnem.cli import main
-from netdnem.scenario.feeder_source import _IMPORTERS
 from netdnem.scenario.mechanisms import MECHANISMS
 from netdnem.scenario.utilities import UTILITIES
 from netdnem.settlement import RULES
@@ -114,7 +114,7 @@ def test_the_recipes_for_extending_work_together(tmp_path, monkeypatch):
     monkeypatch.setitem(RULES, "by-volume", recipes["by_volume"])
     monkeypatch.setitem(UTILITIES, "linear", recipes["linear"])
     monkeypatch.setitem(MECHANISMS, "wires-only", recipes["WIRES_ONLY"])
-    monkeypatch.setitem(_IMPORTERS, ".plain", recipes["from_file"])
+    monkeypatch.setitem(IMPORTERS, ".plain", recipes["from_file"])
     (tmp_path / "lane.plain").write_text("station mill 0.2 0 12\n")
     devices = pd.DataFrame({"member": ["near", "far"], "utility": "linear", "alpha": 0.5, "max_kw": [9, 50]})
     table = pd.DataFrame({"member": ["near", "far"], "bus": ["station", "mill"], "import_limit_kw": 1})

@@ -1,8 +1,6 @@
 """The radial feeder."""
 
-import copy
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -10,26 +8,17 @@ import pandas as pd
 
 from feeders.arrays import Floats, Ints
 from feeders.balanced import tables, topology
+from feeders.balanced.model import BalancedModel, Origin
 from feeders.balanced.tree import Tree, per_unit_tree
-from feeders.errors import InputError, listing, raise_if_any
-from feeders.notebook import feeder_html
+from feeders.errors import listing, raise_if_any
+from feeders.interface import BaseFeeder, changed
 
 if TYPE_CHECKING:
     import networkx as nx
     from pandapower import pandapowerNet
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Origin:
-    """The pandapower net that a feeder was imported from, ``profiles`` included. Bus "7" is its bus of index 7.
-
-    ``net`` is a private copy, which all its trees share: do not write to it.
-    """
-
-    net: "pandapowerNet"
-
-
-class Feeder:
+class Feeder(BaseFeeder[BalancedModel]):
     """A balanced radial network below one slack bus. It is checked when built, and never changes.
 
     Parameters
@@ -81,19 +70,24 @@ class Feeder:
         origin: Origin | None = None,
     ) -> None:
         findings = tables.Findings(notes=[notes] if isinstance(notes, str) else list(notes))
-        self._v_slack_pu = tables.positive_number(v_slack_pu, "v_slack_pu", findings)
+        v_slack_pu = tables.positive_number(v_slack_pu, "v_slack_pu", findings)
         branches = tables.typed_branches(branches, findings)
         buses = tables.typed_buses(pd.DataFrame() if buses is None else buses, findings)
         order, rows = topology.radial_order(branches, buses.index, slack_bus, findings)
-        self._buses = _all_buses(buses, order, vn_kv, findings)
+        buses = _all_buses(buses, order, vn_kv, findings)
         raise_if_any(findings.faults)
 
-        self._branches = topology.oriented(branches.iloc[rows], self._buses, findings)
-        self._tree = per_unit_tree(self._branches, self._buses)
-        self._name = str(name)
-        self._notes = tuple(findings.notes)
-        self._origin = origin
-        self._exempt: tuple[str, ...] = ()
+        branches = topology.oriented(branches.iloc[rows], buses, findings)
+        self._model = BalancedModel(
+            name=str(name),
+            slack_bus=buses.index[0],
+            v_slack_pu=v_slack_pu,
+            notes=tuple(findings.notes),
+            bus_table=buses,
+            branch_table=branches,
+            tree=per_unit_tree(branches, buses),
+            origin=origin,
+        )
 
     @classmethod
     def from_networkx(
@@ -117,79 +111,66 @@ class Feeder:
     @property
     def buses(self) -> pd.DataFrame:
         """A copy of the bus table, depth first from the slack. Every array by bus has this order."""
-        return self._buses.copy()
+        return self._model.buses.copy()
 
     @property
     def branches(self) -> pd.DataFrame:
         """A copy of the branch table, indexed by name. Row k − 1 runs from the parent of bus k to bus k."""
-        return self._branches.copy()
+        return self._model.branches.copy()
 
     @property
     def slack_bus(self) -> str:
         """The bus that holds its voltage and supplies the rest."""
-        return self._buses.index[0]
+        return self._model.slack_bus
 
     @property
     def v_slack_pu(self) -> float:
         """The voltage of the slack bus."""
-        return self._v_slack_pu
+        return self._model.v_slack_pu
 
     @property
     def name(self) -> str:
         """What reports call the feeder."""
-        return self._name
+        return self._model.name
 
     @property
     def notes(self) -> tuple[str, ...]:
         """Sentences on what was merged, ignored or assumed."""
-        return self._notes
+        return self._model.notes
 
     @property
     def exempt(self) -> tuple[str, ...]:
         """The buses and branches to which no limit applies, as ``netdnem.load_feeder`` was told."""
-        return self._exempt
+        return self._model.exempt
 
     @property
     def origin(self) -> Origin | None:
         """For a feeder from pandapower or SimBench, the holder of the original ``net``; otherwise None."""
-        return self._origin
-
-    @property
-    def _is_regulated(self) -> bool:
-        """Whether its source states a tap controller in service."""
-        controllers = self._origin.net.get("controller") if self._origin else None
-        if controllers is None or controllers.empty:
-            return False
-        return any("Tap" in type(one).__name__ for one in controllers["object"][controllers["in_service"]])
+        return self._model.origin
 
     @property
     def tree(self) -> Tree:
         """Per-unit arrays for kernels. They are shared, not copied: do not write to them."""
-        return self._tree
+        return self._model.tree
 
     @property
     def background_kw(self) -> Floats:
         """The feeder's own load less its own generation, by bus."""
-        return self._buses["load_kw"].to_numpy() - self._buses["generation_kw"].to_numpy()
+        return self._model.net_load("kw")
 
     @property
     def background_kvar(self) -> Floats:
         """The feeder's own reactive load less its own reactive generation, by bus, without shunts."""
-        return self._buses["load_kvar"].to_numpy() - self._buses["generation_kvar"].to_numpy()
+        return self._model.net_load("kvar")
 
     def without_background(self) -> Self:
         """The same feeder without its own loads and generators. Shunts stay."""
-        return self._with(buses=self._buses.assign(**dict.fromkeys(tables.BACKGROUND_COLUMNS, 0.0)))
-
-    def _with(self, **attributes: object) -> Self:
-        changed = copy.copy(self)
-        vars(changed).update({f"_{name}": value for name, value in attributes.items()})
-        return changed
+        return changed(self, bus_table=self._model.buses.assign(**dict.fromkeys(tables.BACKGROUND_COLUMNS, 0.0)))
 
     def position(self, names: Iterable[object]) -> Ints:
         """Where each named bus stands in ``buses``, or -1 if it is unknown."""
         texts = [names] if isinstance(names, str) else [str(name) for name in names]
-        return self._buses.index.get_indexer(texts).astype(np.int64)
+        return self._model.buses.index.get_indexer(texts).astype(np.int64)
 
     def r_matrix(self) -> pd.DataFrame:
         """R of LinDistFlow: the fall in the row bus's squared per-unit voltage for each kW at the column bus.
@@ -199,13 +180,13 @@ class Feeder:
         """
         from feeders.balanced.lindistflow import sensitivity_matrix
 
-        return sensitivity_matrix(self, self._tree.r_pu)
+        return sensitivity_matrix(self.tree, self._model.buses.index, self.tree.r_pu)
 
     def x_matrix(self) -> pd.DataFrame:
         """X of LinDistFlow: as `r_matrix`, for each kvar."""
         from feeders.balanced.lindistflow import sensitivity_matrix
 
-        return sensitivity_matrix(self, self._tree.x_pu)
+        return sensitivity_matrix(self.tree, self._model.buses.index, self.tree.x_pu)
 
     def power_flow(self) -> pd.DataFrame:
         """Solve the AC power flow at the feeder's own loads.
@@ -222,50 +203,22 @@ class Feeder:
         InputError
             If the flow does not converge.
         """
-        from feeders.balanced.lindistflow import linear_flow
-        from feeders.balanced.powerflow import ac_flow
-
-        inputs = self.background_kw[None], self.background_kvar[None], np.array([self.v_slack_pu])
-        flow = ac_flow(self, *inputs)
-        if not flow.converged[0]:
-            raise InputError(
-                f"The AC power flow does not converge at the feeder's own load of {self.background_kw.sum():,.0f} kW. "
-                "Check that loads are in kW, impedances in ohms and vn_kv in kV."
-            )
-        columns = {
-            "vm_pu": flow.vm_pu[0],
-            "vm_linear_pu": np.sqrt(linear_flow(self, *inputs).v_squared[0]),
-            "p_kw": self.background_kw,
-            "q_kvar": self.background_kvar,
-            "branch": [None, *self._branches.index],
-            "loading_percent": flow.loading_percent[0],
-        }
-        table = pd.DataFrame(columns, index=self._buses.index.copy())
-        table.attrs = {total: float(getattr(flow, total)[0]) for total in ("loss_kw", "slack_kw", "slack_kvar")}
-        return table
+        return self._model.snapshot().flow
 
     def to_networkx(self) -> "nx.DiGraph":
         """A graph directed away from the slack, with the tables' columns as attributes."""
         from feeders.balanced.graphs import to_graph
 
-        return to_graph(self)
+        return to_graph(self._model)
 
     def to_pandapower(self) -> "pandapowerNet":
         """An electrically equal pandapower net with the feeder's own loads. Its bus k is bus k of ``buses``."""
         from feeders.formats.pandapower.export import to_net
 
-        return to_net(self)
-
-    def _repr_html_(self) -> str:
-        return feeder_html(repr(self), self._buses, self._branches, self.notes)
+        return to_net(self._model)
 
     def __repr__(self) -> str:
-        levels = "/".join(f"{vn_kv:g}" for vn_kv in sorted(set(self._buses["vn_kv"]), reverse=True))
-        return (
-            f"<Feeder{f' {self.name!r}' if self.name else ''}: {len(self._buses):,} buses at {levels} kV, "
-            f"slack {self.slack_bus!r} at {self.v_slack_pu:g} pu, {self._buses['load_kw'].sum():,.0f} kW of load, "
-            f"{self._buses['generation_kw'].sum():,.0f} kW of generation>"
-        )
+        return self._described(f"Feeder {self.name!r}" if self.name else "Feeder", "slack")
 
 
 def _all_buses(listed: pd.DataFrame, order: list[str], vn_kv: float | None, findings: tables.Findings) -> pd.DataFrame:

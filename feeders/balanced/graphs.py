@@ -5,11 +5,11 @@ from typing import Any
 import networkx as nx
 import pandas as pd
 
-from feeders.balanced.feeder import Feeder
+from feeders.balanced.model import BalancedModel
 from feeders.errors import InputError
 
 
-def to_graph(feeder: Feeder) -> nx.DiGraph:
+def to_graph(feeder: BalancedModel) -> nx.DiGraph:
     """The graph from which `feeder_arguments` builds the same feeder."""
     graph = nx.DiGraph(name=feeder.name, slack_bus=feeder.slack_bus, v_slack_pu=feeder.v_slack_pu, notes=feeder.notes)
     graph.add_nodes_from(feeder.buses.to_dict("index").items())

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from feeders.arrays import Floats
-from feeders.balanced.feeder import Feeder
 from feeders.balanced.tree import Tree, along_paths, flow_inputs
 from feeders.compiled import kernel
 from feeders.errors import InputError
@@ -26,48 +25,48 @@ class LinearFlow(NamedTuple):
     q_kvar: Floats
 
 
-def linear_flow(feeder: Feeder, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats) -> LinearFlow:
+def linear_flow(tree: Tree, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats) -> LinearFlow:
     """Solve LinDistFlow for each interval.
 
     Parameters
     ----------
-    feeder : Feeder
-        Its shunts are added, as constant power at 1 pu. Its background is not.
+    tree : Tree
+        Its shunts are added, as constant power at 1 pu. The feeder's own loads are not.
     p_kw, q_kvar : ndarray, intervals × buses
         Total consumption.
     v_slack_pu : ndarray, intervals
     """
-    p_kw, q_kvar, v_slack_pu = flow_inputs(feeder.tree, p_kw, q_kvar, v_slack_pu)
+    p_kw, q_kvar, v_slack_pu = flow_inputs(tree, p_kw, q_kvar, v_slack_pu)
     flow = LinearFlow(np.empty_like(p_kw), np.empty_like(p_kw), np.empty_like(p_kw))
-    _two_passes(feeder.tree, feeder.tree.ratio**-2, p_kw, q_kvar, v_slack_pu, flow)
+    _two_passes(tree, tree.ratio**-2, p_kw, q_kvar, v_slack_pu, flow)
     return flow
 
 
-def voltage_scale(feeder: Feeder) -> Floats:
+def voltage_scale(tree: Tree) -> Floats:
     """``s_k``, the product of 1 / ratio² on the path to bus k: its squared voltage at no load and a slack of 1 pu."""
-    return along_paths(np.multiply, feeder.tree.parent, feeder.tree.ratio**-2)
+    return along_paths(np.multiply, tree.parent, tree.ratio**-2)
 
 
-def referred_resistance(feeder: Feeder) -> Floats:
+def referred_resistance(tree: Tree) -> Floats:
     """``2 r_k / s_k``. Flows ``P`` lower ``v_k`` by ``s_k`` times the sum of this × ``P`` over the path to bus k."""
-    return 2 * feeder.tree.r_pu / voltage_scale(feeder)
+    return 2 * tree.r_pu / voltage_scale(tree)
 
 
-def rating_kva(feeder: Feeder) -> Floats:
+def rating_kva(tree: Tree) -> Floats:
     """The rating of the branch that feeds each bus, at its weaker end; inf for none, and for the slack."""
-    return np.minimum(feeder.tree.max_from_kva, feeder.tree.max_to_kva)
+    return np.minimum(tree.max_from_kva, tree.max_to_kva)
 
 
-def sensitivity_matrix(feeder: Feeder, impedance_pu: Floats) -> pd.DataFrame:
+def sensitivity_matrix(tree: Tree, names: pd.Index, impedance_pu: Floats) -> pd.DataFrame:
     """The dense R or X matrix, from the branches' resistance or reactance."""
-    parent = feeder.tree.parent
+    parent = tree.parent
     buses = len(parent)
     if buses > MAX_MATRIX_BUSES:
         raise InputError(
             f"A dense matrix for {buses:,} buses would take {8e-9 * buses**2:,.1f} GB; "
             f"the limit is {MAX_MATRIX_BUSES:,} buses. Power flows and prices do not need it."
         )
-    scale = voltage_scale(feeder)
+    scale = voltage_scale(tree)
     subtree_end = np.arange(1, buses + 1)  # in depth-first order a subtree is a run of buses
     for bus in range(buses - 1, 0, -1):
         subtree_end[parent[bus]] = max(subtree_end[parent[bus]], subtree_end[bus])
@@ -76,8 +75,7 @@ def sensitivity_matrix(feeder: Feeder, impedance_pu: Floats) -> pd.DataFrame:
         shared[bus] = shared[parent[bus]]
         shared[bus, bus : subtree_end[bus]] += 2 * impedance_pu[bus] / scale[bus]
     shared *= scale[:, None]
-    names = feeder.buses.index[1:]
-    return pd.DataFrame(shared[1:, 1:], index=names, columns=names, copy=False)
+    return pd.DataFrame(shared[1:, 1:], index=names[1:], columns=names[1:], copy=False)
 
 
 @kernel("the linear power flow")

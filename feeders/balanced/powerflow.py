@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from feeders.arrays import Bools, Complexes, Floats
-from feeders.balanced.feeder import Feeder
 from feeders.balanced.tree import Tree, flow_inputs
 from feeders.compiled import inner, kernel
 
@@ -52,27 +51,27 @@ class Block(NamedTuple):
     loss: Floats
 
 
-def ac_flow(feeder: Feeder, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats) -> AcFlow:
+def ac_flow(tree: Tree, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats) -> AcFlow:
     """Solve the AC power flow for each interval.
 
     Parameters
     ----------
-    feeder : Feeder
-        Its shunts are added, as constant impedances. Its background is not.
+    tree : Tree
+        Its shunts are added, as constant impedances. The feeder's own loads are not.
     p_kw, q_kvar : ndarray, intervals × buses
         Total consumption, at constant power.
     v_slack_pu : ndarray, intervals
     """
-    return _solved(feeder, p_kw, q_kvar, v_slack_pu, 0)[0]
+    return _solved(tree, p_kw, q_kvar, v_slack_pu, 0)[0]
 
 
-def ac_phasors(feeder: Feeder, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats) -> tuple[AcFlow, Phasors]:
+def ac_phasors(tree: Tree, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats) -> tuple[AcFlow, Phasors]:
     """As `ac_flow`, with the complex voltages and currents."""
-    return _solved(feeder, p_kw, q_kvar, v_slack_pu, len(p_kw))
+    return _solved(tree, p_kw, q_kvar, v_slack_pu, len(p_kw))
 
 
-def _solved(feeder: Feeder, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats, kept: int) -> tuple[AcFlow, Phasors]:
-    p_kw, q_kvar, v_slack_pu = flow_inputs(feeder.tree, p_kw, q_kvar, v_slack_pu)
+def _solved(tree: Tree, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats, kept: int) -> tuple[AcFlow, Phasors]:
+    p_kw, q_kvar, v_slack_pu = flow_inputs(tree, p_kw, q_kvar, v_slack_pu)
     intervals, buses = p_kw.shape
     flow = AcFlow(
         vm_pu=np.empty_like(p_kw),
@@ -84,7 +83,7 @@ def _solved(feeder: Feeder, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats, ke
     )
     block = Block(*_aligned(6, buses + 1, LANES)[:, :buses], *_aligned(4, LANES))
     phasors = Phasors(*np.empty((2, kept, buses), dtype=complex))
-    _solve_blocks(feeder.tree, p_kw, q_kvar, v_slack_pu, block, flow, phasors)
+    _solve_blocks(tree, p_kw, q_kvar, v_slack_pu, block, flow, phasors)
     for values in flow[:-1]:
         values[~flow.converged] = np.nan
     for part in phasors:

@@ -10,7 +10,7 @@ from feeders.errors import InputError
 from feeders.unbalanced.feeder import ThreePhaseFeeder
 
 
-def lookup(name: str) -> Feeder | ThreePhaseFeeder | None:
+def catalogue_feeder(name: str) -> Feeder | ThreePhaseFeeder | None:
     """The feeder called "ieee13", "ieee13-three-phase" or "generated:BUSES[:SEED]", in any case; else None."""
     folded = name.strip().casefold()
     if folded == "ieee13":

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy.cluster.hierarchy import DisjointSet
 
-from feeders.balanced.feeder import Feeder, Origin
+from feeders.balanced.feeder import Feeder
+from feeders.balanced.model import Origin
 from feeders.balanced.tables import BACKGROUND_COLUMNS
 from feeders.errors import InputError, listing
 from feeders.formats.twoports import Branch, can_merge, merged
-from feeders.limits import RATE_THEM, FileLimits, stating, unrated_lines
+from feeders.interface import changed, model_of, with_model
+from feeders.limits import RATE_THEM, FileLimits
 
 
 class Remark(NamedTuple):
@@ -60,7 +62,7 @@ class Network:
                 faults += [f"The tree below bus {slack} of {self.name} cannot be used. {why}" for why in error.faults]
         if not feeders:
             raise InputError(*faults)
-        return [feeder._with(notes=(*faults, *self.notes, *notes, *feeder.notes)) for feeder in feeders]
+        return [changed(feeder, notes=(*faults, *self.notes, *notes, *feeder.notes)) for feeder in feeders]
 
     def _trees(self) -> tuple[dict[str, list[str]], list[str]]:
         """The buses that each slack bus feeds, and a note on those that none does."""
@@ -104,8 +106,8 @@ class Network:
         return self._with_limits(feeder, branches)
 
     def _with_limits(self, feeder: Feeder, branches: list[Branch]) -> Feeder:
-        if unrated := unrated_lines(feeder):
-            feeder = feeder._with(notes=(*feeder.notes, f"Lines have no rating: {listing(unrated, 4)}. {RATE_THEM}"))
+        if unrated := model_of(feeder).unrated_lines():
+            feeder = changed(feeder, notes=(*feeder.notes, f"Lines have no rating: {listing(unrated, 4)}. {RATE_THEM}"))
         buses = feeder.buses.index[1:]
         # Files write "no limit" as 0 and as 2 pu.
         low, high = (
@@ -114,7 +116,7 @@ class Network:
         )
         rated = (branch for branch in branches if min(branch.max_from_kva, branch.max_to_kva) < np.inf)
         loading = {branch.name: branch.max_loading_percent for branch in rated if branch.max_loading_percent != 100}
-        return stating(feeder, FileLimits(low, high, loading))
+        return with_model(feeder, model_of(feeder).stating(FileLimits(low, high, loading)))
 
     def _bus_table(self, buses: list[str]) -> pd.DataFrame:
         powers = self.load_kva, self.generation_kva, self.shunt_kva

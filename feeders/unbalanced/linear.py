@@ -16,7 +16,7 @@ from feeders.unbalanced.wires import Wires
 
 
 class LinearModel(NamedTuple):
-    """Power goes into the slots of a triangular, and quantities are read from them once it has run."""
+    """Power goes into the slots of the triangular factors, and quantities are read from them after substitution."""
 
     triangular: Triangular
     by_kw: sparse.csr_array  # slots × columns
@@ -60,6 +60,6 @@ def linear_model(wires: Wires, points: Points) -> LinearModel:
 
 
 def picking(slots: Ints, size: int) -> sparse.csr_array:
-    """Interleaved real and imaginary parts, from a triangular's slots."""
+    """Interleaved real and imaginary parts, from the slots of the triangular factors."""
     columns = (slots[:, np.newaxis] + np.arange(2)).ravel()
     return sparse.csr_array((np.ones(len(columns)), (np.arange(len(columns)), columns)), (len(columns), size))

@@ -38,7 +38,7 @@ class PhaseFlow(NamedTuple):
 
 
 class LoadedPorts(NamedTuple):
-    """The ports that draw something. Slots are the triangular's; ground has two spare pairs beyond its end."""
+    """The ports that draw something. Slots are the triangular factors'; ground has two spare pairs after them."""
 
     row: Ints
     enters_high: Ints

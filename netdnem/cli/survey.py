@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from feeders.balanced.feeder import Feeder
 from feeders.errors import listing
+from feeders.interface import model_of
 from netdnem.cli.terminal import say, show_facts, show_table, show_warnings
 from netdnem.report.wording import counted
 from netdnem.results.result import Tables
@@ -50,15 +50,7 @@ def survey(feeders: Sequence[AnyFeeder]) -> Survey:
 
 def _solved(feeder: AnyFeeder) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """The flow, and the tables of buses and of branches."""
-    if isinstance(feeder, Feeder):
-        flow = feeder.power_flow()
-        buses, loading = (
-            flow[["vm_pu", "vm_linear_pu", "p_kw", "q_kvar"]].join(feeder.buses),
-            flow["loading_percent"].to_numpy()[1:],
-        )
-    else:
-        flow, loading = feeder._solved()
-        buses = flow.join(feeder.buses[["vn_kv", "x", "y"]])
+    flow, buses, loading = model_of(feeder).snapshot()
     slack = {"slack_bus": feeder.slack_bus}
     return flow, buses.assign(**slack), feeder.branches.assign(loading_percent=loading, **slack)
 

@@ -16,7 +16,8 @@ from netdnem.cosim.interval import Interval, interval_of
 from netdnem.cosim.moment import ONLY_ROW, setup_at, time_of, with_readings
 from netdnem.cosim.state import State, read_state, write_state
 from netdnem.pricing.demand import demand_in
-from netdnem.pricing.grid import Grid, grid_of
+from netdnem.pricing.grid import Grid
+from netdnem.pricing.grids import grid_of
 from netdnem.results.folder import PathLike
 from netdnem.running.block import Block, Charge, Plan, plan_block, settle_block
 from netdnem.running.statements import Statements, accrued_columns, statement_tables

@@ -10,7 +10,8 @@ from feeders.arrays import Floats
 from feeders.balanced.feeder import Feeder
 from feeders.errors import InputError, listing
 from netdnem.dayahead.rows import Member
-from netdnem.pricing.grid import Flows, Grid, Loads, grid_of
+from netdnem.pricing.grid import Flows, Grid, Loads
+from netdnem.pricing.grids import grid_of
 from netdnem.scenario.feeder_source import load_feeder
 from netdnem.scenario.members import Members
 from netdnem.scenario.scenario import Scenario, setup_of

@@ -4,9 +4,8 @@ from typing import Any
 
 import pandas as pd
 
-from feeders.balanced.feeder import Feeder
 from feeders.errors import InputError
-from netdnem.loading.load_shapes import SHAPES_START, model_series, own_span
+from netdnem.loading.load_shapes import SHAPES_START, network_series, own_span
 from netdnem.loading.network_elements import SIMBENCH_ZONE, profile_names, read_profiles
 from netdnem.loading.network_members import TYPICAL_ELASTICITY, Choice, Membership, choose_members
 from netdnem.scenario.feeder_source import FeederSource, load_feeder
@@ -66,10 +65,7 @@ def scenario_from_network(
     time = validated(TimeSection, {"timezone": timezone, "interval_minutes": scenario_keys.get("interval_minutes")})
     chosen = choose_members(load_feeder(source, slack_bus=slack_bus), members, seed, curtailable, notes)
     relative, step = _relative_profiles(chosen, tariff, time, notes)
-    if isinstance(chosen.feeder, Feeder):
-        feeder, series, keys = chosen.series(relative, scenario_keys)
-    else:
-        feeder, series, keys = model_series(chosen, pd.DatetimeIndex(relative.index), step, scenario_keys, notes)
+    feeder, series, keys = network_series(chosen, relative, step, scenario_keys, notes)
     if chosen.schedule and len(relative) == 1:
         keys["interval_minutes"] = step / MINUTE
     community = Members(chosen.table, elasticity=elasticity, **series)

@@ -3,6 +3,7 @@
 import math
 import os
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ from scipy import sparse
 
 from feeders.arrays import Complexes, Floats
 from feeders.errors import listing
-from feeders.formats.opendss import engine as opendss_engine
-from feeders.formats.opendss.crosscheck import Imported
+from feeders.formats.opendss.crosscheck import import_differences_pu
+from feeders.formats.opendss.engine import is_installed
 from feeders.formats.opendss.over_time import Course, base_course, course_over, drawn_kva
+from feeders.interface import changed, model_of
 from feeders.unbalanced.circuit import Schedule
-from feeders.unbalanced.feeder import ThreePhaseFeeder
+from feeders.unbalanced.model import UnbalancedModel
 from feeders.unbalanced.points import Point, points_of
 from feeders.unbalanced.powerflow import magnitudes, phase_flow
 from netdnem.loading.network_elements import port_phases
@@ -45,13 +47,19 @@ def own_span(schedule: Schedule, notes: list[str]) -> tuple[pd.Timedelta, pd.Tim
     return pd.Timedelta(seconds=step_s), pd.Timedelta(seconds=step_s * max(math.ceil(duration_s / step_s - 1e-6), 1))
 
 
-def model_series(
-    chosen: Membership, times: pd.DatetimeIndex, step: pd.Timedelta, given: dict[str, Any], notes: list[str]
+def network_series(
+    chosen: Membership, relative: pd.DataFrame, step: pd.Timedelta, given: dict[str, Any], notes: list[str]
 ) -> NetworkSeries:
-    """Members draw what their loads draw in the unpriced power flow. ``Scenario``'s arguments in ``given`` win."""
-    whole, feeder = chosen.whole, chosen.feeder
-    assert isinstance(whole, ThreePhaseFeeder) and isinstance(feeder, ThreePhaseFeeder)
-    if schedule := whole._circuit.schedule:
+    """The members' series and the background at the times of ``relative``. ``Scenario``'s arguments in ``given`` win.
+
+    A balanced network follows those relative profiles. On an unbalanced one, members draw what their loads draw in
+    the unpriced power flow.
+    """
+    feeder, times = chosen.feeder, pd.DatetimeIndex(relative.index)
+    whole, rest = model_of(chosen.whole), model_of(feeder)
+    if not (isinstance(whole, UnbalancedModel) and isinstance(rest, UnbalancedModel)):
+        return NetworkSeries(feeder, chosen.member_series(relative), chosen.background(relative, given))
+    if schedule := whole.schedule:
         clock = times.tz_localize(None)
         starts_s = (clock - pd.Timestamp(clock[0].year, 1, 1)).total_seconds().to_numpy()
         course, probe = course_over(whole, starts_s, step.total_seconds())
@@ -76,10 +84,11 @@ def model_series(
         own = given.get(key)
         if len(frame.columns) and isinstance(own, pd.DataFrame | None):
             keys[key] = frame if own is None else frame.assign(**{as_name(bus): own[bus] for bus in own})
-    if opendss_engine.is_installed():
-        own_pu = probe.course.source_share * whole._circuit.v_source_pu
+    if is_installed():
+        own_pu = probe.course.source_share * whole.circuit.v_source_pu
         sample = split.frames(probe.course, own_pu, pd.RangeIndex(len(own_pu)), [])
-        feeder = feeder._with(_imported=Imported(probe, _unpriced_vm_pu(feeder, chosen.table, *sample, own_pu)))
+        vm_pu = _unpriced_vm_pu(rest, chosen.table, *sample, own_pu)
+        feeder = changed(feeder, import_check=partial(import_differences_pu, rest, probe, vm_pu))
     return NetworkSeries(feeder, members, keys)
 
 
@@ -94,8 +103,8 @@ def _given_voltages(given: object, rows: int, own_pu: float) -> Floats:
 class _Split:
     """Shares out the devices' powers among members and the background."""
 
-    def __init__(self, chosen: Membership, whole: ThreePhaseFeeder) -> None:
-        self.whole, self.names, devices = whole, pd.Index(chosen.table["member"]), whole._devices
+    def __init__(self, chosen: Membership, whole: UnbalancedModel) -> None:
+        self.whole, self.names, devices = whole, pd.Index(chosen.table["member"]), whole.devices
         owner = self.names.get_indexer(chosen.elements["member"])
         self.others = np.flatnonzero(owner < 0)
         counts = np.array([len(device.ports) for device in devices])
@@ -109,7 +118,7 @@ class _Split:
         # A member draws equally from its phases, and a load whose voltages differ does not. The rest is background.
         self.uneven = owned[(counts[self.device] > 1)[owned] & self.is_load[owned]]
         places = [(device.bus, phase) for device in devices for phase in port_phases(device)]
-        points = [_name(whole._connected_at(*places[port])[0]) for port in self.uneven]
+        points = [_name(whole.connected_at(*places[port])[0]) for port in self.uneven]
         point, self.points = pd.factorize(pd.Index(points, dtype=object))
         self.onto_points = _adding(np.arange(len(point)), point, len(point), len(self.points))
         to_devices = _adding(np.arange(len(point)), self.device[self.uneven], len(point), len(devices))
@@ -119,7 +128,7 @@ class _Split:
         self, course: Course, v_slack_pu: Floats, times: pd.Index, notes: list[str]
     ) -> tuple[dict[str, pd.DataFrame], dict[str, pd.DataFrame]]:
         """The arguments of ``Members`` and of ``Scenario``. A course of one row holds at all times."""
-        rows, devices = len(v_slack_pu), self.whole._devices
+        rows, devices = len(v_slack_pu), self.whole.devices
         load, q_kvar = np.empty((2, rows, len(self.names)))
         pv, uneven = np.empty((rows, self.has_pv.sum())), np.empty((rows, len(self.points)), complex)
         band = np.array([device.band_pu for device in devices])[self.device[~self.is_load]]
@@ -138,7 +147,7 @@ class _Split:
             excess = np.abs((v_plants / np.clip(v_plants, *band.T)) ** 2 - 1) * (drawn[:, ~self.is_load] != 0)
             return np.asarray(excess.max(axis=0))
 
-        size = max(CELLS_PER_BLOCK // len(self.whole._wires.node) // 32, 1) * 32
+        size = max(CELLS_PER_BLOCK // len(self.whole.wires.node) // 32, 1) * 32
         first, *blocks = (slice(start, start + size) for start in range(0, rows, size))
         beyond = [fill(first)]  # alone, so that kernels are compiled where Ctrl-C reaches them
         with ThreadPoolExecutor(min(os.cpu_count() or 1, MAX_THREADS)) as pool:
@@ -163,7 +172,7 @@ class _Split:
 
     def _note_bands(self, beyond: Floats, notes: list[str]) -> None:
         """``beyond`` is by port of the generators: the share by which the engine's power differs from the rated."""
-        schedule, devices = self.whole._circuit.schedule, self.whole._devices
+        schedule, devices = self.whole.schedule, self.whole.devices
         shares = zip((devices[k].name for k in self.device[~self.is_load]), beyond, strict=True)
         found = [(name, share) for name, share in shares if schedule and share > 1e-6 and name not in schedule.in_place]
         if found:
@@ -183,16 +192,16 @@ def _adding(rows: np.ndarray, columns: np.ndarray, *shape: int) -> sparse.csr_ar
 
 
 def _unpriced_vm_pu(
-    feeder: ThreePhaseFeeder,
+    feeder: UnbalancedModel,
     table: pd.DataFrame,
     members: dict[str, pd.DataFrame],
     background: dict[str, pd.DataFrame],
     v_slack_pu: Floats,
 ) -> Floats:
     """Rows × nodes: the voltages that these series give, with members connected as a run connects them."""
-    connected = [feeder._connected_at(bus, phase) for bus, phase in zip(table["bus"], table["phase"], strict=True)]
-    points = points_of(feeder._wires, feeder._devices, {point for some in connected for point in some})
-    p_kw, q_kvar = feeder._own_loads(points)
+    connected = [feeder.connected_at(bus, phase) for bus, phase in zip(table["bus"], table["phase"], strict=True)]
+    points = points_of(feeder.wires, feeder.devices, {point for some in connected for point in some})
+    p_kw, q_kvar = feeder.own_loads(points)
     kva: Complexes = np.tile(p_kw + 1j * q_kvar, (len(v_slack_pu), 1))
     others = background["background_kw"] + 1j * background["background_kvar"]
     kva[:, points.columns.get_indexer(others.columns)] = others.to_numpy(complex)
@@ -201,4 +210,4 @@ def _unpriced_vm_pu(
     for some, own in zip(connected, (net_kw.to_numpy() + 1j * members["q_kvar"].to_numpy()).T, strict=True):
         for point in some:
             kva[:, column[point]] += own / len(some)
-    return magnitudes(phase_flow(feeder._wires, points, kva.real, kva.imag, v_slack_pu).voltage)
+    return magnitudes(phase_flow(feeder.wires, points, kva.real, kva.imag, v_slack_pu).voltage)

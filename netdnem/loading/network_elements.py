@@ -9,8 +9,10 @@ import pandas as pd
 
 from feeders.balanced.feeder import Feeder
 from feeders.errors import InputError, listing, raise_if_any
+from feeders.interface import model_of
 from feeders.unbalanced.circuit import GROUND, Device, phase_name
 from feeders.unbalanced.feeder import ThreePhaseFeeder
+from netdnem.scenario.feeder_source import AnyFeeder
 from netdnem.tabular.columns import as_name
 from netdnem.tabular.options import SeriesFile
 from netdnem.tabular.readings import Readings
@@ -27,7 +29,7 @@ _ELEMENT_TABLES = ["load", "asymmetric_load", "sgen", "asymmetric_sgen", "storag
 _UNTYPED = ["", "wye", "delta"]  # pandapower's default `type` is the connection, not the source of energy
 
 
-def elements_of(feeder: Feeder | ThreePhaseFeeder) -> pd.DataFrame:
+def elements_of(feeder: AnyFeeder) -> pd.DataFrame:
     """A row for each element in service, labelled as in "load 7".
 
     ``kw`` and ``kvar`` are consumption, which the profiles named in ``kw_profile`` and ``kvar_profile`` multiply.
@@ -35,8 +37,9 @@ def elements_of(feeder: Feeder | ThreePhaseFeeder) -> pd.DataFrame:
     have a ``phase``.
     """
     if isinstance(feeder, ThreePhaseFeeder):
+        devices = model_of(feeder).devices
         columns = ["bus", "phase", "name", "kind", "kw", "kvar", "kw_profile", "kvar_profile"]
-        return pd.DataFrame(map(_from_device, feeder._devices), [device.name for device in feeder._devices], columns)
+        return pd.DataFrame(map(_from_device, devices), [device.name for device in devices], columns)
     if feeder.origin is None:
         return _from_bus_table(feeder.buses)
     elements = pd.concat([_from_net(feeder.origin.net, table) for table in _ELEMENT_TABLES])
@@ -108,9 +111,7 @@ def profile_names(elements: pd.DataFrame) -> list[str]:
     return sorted({*elements["kw_profile"], *elements["kvar_profile"]} - {STEADY})
 
 
-def read_profiles(
-    feeder: Feeder | ThreePhaseFeeder, elements: pd.DataFrame, zone: tzinfo, notes: list[str]
-) -> Readings:
+def read_profiles(feeder: AnyFeeder, elements: pd.DataFrame, zone: tzinfo, notes: list[str]) -> Readings:
     """The relative profiles that the elements name, from the net's ``profiles``."""
     assert isinstance(feeder, Feeder) and feeder.origin is not None
     stored, names = feeder.origin.net["profiles"], profile_names(elements)

@@ -9,8 +9,8 @@ import pandas as pd
 
 from feeders.balanced.feeder import Feeder
 from feeders.errors import InputError, listing, raise_if_any, suggestion
+from feeders.interface import model_of, with_model
 from feeders.unbalanced.circuit import Schedule
-from feeders.unbalanced.feeder import ThreePhaseFeeder
 from netdnem.loading.network_elements import STEADY, elements_of
 from netdnem.scenario.feeder_source import AnyFeeder
 from netdnem.tabular.columns import as_name
@@ -19,7 +19,6 @@ TYPICAL_ELASTICITY = 0.21
 
 Choice: TypeAlias = float | Iterable[int | str] | None
 
-_ROUNDING_KW = 1e-9
 _NOBODY = ""
 
 
@@ -42,11 +41,7 @@ class Membership(NamedTuple):
     @property
     def schedule(self) -> Schedule | None:
         """That of an OpenDSS model with shapes."""
-        return None if isinstance(self.feeder, Feeder) else self.feeder._circuit.schedule
-
-    def series(self, relative: pd.DataFrame, given: dict[str, Any]) -> NetworkSeries:
-        """Those of a balanced network, from its relative profiles over the run."""
-        return NetworkSeries(self.feeder, self.member_series(relative), self.background(relative, given))
+        return model_of(self.feeder).schedule
 
     def member_series(self, relative: pd.DataFrame) -> dict[str, pd.DataFrame]:
         """The arguments of ``Members`` that vary, from the relative profiles over the run."""
@@ -98,11 +93,10 @@ def choose_members(feeder: AnyFeeder, choice: Choice, seed: int, curtailable: bo
     if len(others := elements.index.difference(owned.index, sort=False)):
         notes.append(f"These are no members, and count as the feeder's background: {listing(others)}.")
     table = pd.DataFrame({"member": chosen.index, "bus": chosen["bus"].to_numpy(), "curtailable": curtailable})
-    if isinstance(feeder, ThreePhaseFeeder):
+    if "phase" in elements:
         notes.append("Members' loads are what they draw at the unpriced voltages, and do not follow the priced ones.")
         table = table.assign(phase=chosen["phase"].to_numpy())
-        return Membership(feeder._without(owned.index), elements, table, feeder)
-    return Membership(_without(feeder, owned), elements, table, feeder)
+    return Membership(with_model(feeder, model_of(feeder).without(owned)), elements, table, feeder)
 
 
 def _chosen(candidates: pd.DataFrame, choice: Choice, seed: int) -> np.ndarray:
@@ -133,15 +127,6 @@ def _matching(candidates: pd.DataFrame, wanted: int | str) -> np.ndarray:
     text = as_name(wanted) or None
     matches = (np.asarray(column == text) for column in (candidates.index, candidates["name"], candidates["bus"]))
     return next((match for match in matches if match.any()), np.zeros(len(candidates), bool))
-
-
-def _without(feeder: Feeder, owned: pd.DataFrame) -> Feeder:
-    buses, is_load = feeder.buses, owned["kind"] == "load"
-    for side, rows, sign in (("load", owned[is_load], 1), ("generation", owned[~is_load], -1)):
-        for unit in ("kw", "kvar"):
-            left = buses[f"{side}_{unit}"] - sign * rows.groupby("bus")[unit].sum().reindex(buses.index, fill_value=0)
-            buses[f"{side}_{unit}"] = left.where(left.abs() > _ROUNDING_KW, 0.0)
-    return feeder._with(buses=buses)
 
 
 def _summed(elements: pd.DataFrame, unit: str, by: str, names: pd.Index, relative: pd.DataFrame) -> pd.DataFrame:

@@ -8,11 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from feeders.balanced.feeder import Feeder
 from feeders.errors import InputError, raise_if_any
 from netdnem.loading.feeder_section import feeder_arguments, read_feeder
 from netdnem.loading.from_network import SNAPSHOT_NOTE, SNAPSHOT_TIME, STEADY_NOTE
-from netdnem.loading.load_shapes import SHAPES_START, model_series, own_span
+from netdnem.loading.load_shapes import SHAPES_START, network_series, own_span
 from netdnem.loading.network_elements import SIMBENCH_ZONE, profile_names, read_profiles
 from netdnem.loading.network_members import TYPICAL_ELASTICITY, Membership, choose_members
 from netdnem.loading.overrides import with_overrides
@@ -98,10 +97,8 @@ def scenario_of(settings: ScenarioFile, notes: list[str]) -> Scenario:
     if chosen is not None:
         raise_if_any(faults)
         assert horizon is not None
-        if isinstance(chosen.feeder, Feeder):
-            feeder, series, keys = chosen.series(frames.get(PROFILES, pd.DataFrame(index=horizon.times)), wires)
-        else:
-            feeder, series, keys = model_series(chosen, horizon.times, horizon.step, wires, notes)
+        relative = frames.get(PROFILES, pd.DataFrame(index=horizon.times))
+        feeder, series, keys = network_series(chosen, relative, horizon.step, wires, notes)
         given = {"table": chosen.table, "elasticity": TYPICAL_ELASTICITY} | given | series
         wires |= keys
     sections = (*settings.members, *(settings.feeder or ()))

@@ -21,11 +21,14 @@ class BalancedGrid(Grid):
     def __init__(self, site: Site) -> None:
         super().__init__(site)
         self.buses, limited = site.columns, np.isfinite(site.v_max_pu)
-        parent, resistance = self.feeder.tree.parent, referred_resistance(self.feeder)
+        parent, resistance = self.feeder.tree.parent, referred_resistance(self.feeder.tree)
         self.network = Network(np.concatenate([[-1], parent + FIRST_BUS]), np.concatenate([[0.0], resistance]))
         self.node_count, self.row_count = len(self.network.parent), self.network.row_count()
-        self.voltage_rows, self.voltage_scale = slice(FIRST_BUS, len(parent) + FIRST_BUS), voltage_scale(self.feeder)
-        branch_into, ratings = np.array(["", *self.feeder.branches.index], dtype=object), rating_kva(self.feeder)
+        self.voltage_rows, self.voltage_scale = (
+            slice(FIRST_BUS, len(parent) + FIRST_BUS),
+            voltage_scale(self.feeder.tree),
+        )
+        branch_into, ratings = np.array(["", *self.feeder.branches.index], dtype=object), rating_kva(self.feeder.tree)
         self.rated = np.flatnonzero(np.isfinite(ratings) & ~np.isin(branch_into, self.feeder.exempt))
         self.rated_branches, self.rating_kva = branch_into[self.rated], ratings[self.rated]
         self.rating_rows = len(self.network.parent) + FIRST_BUS + self.rated
@@ -36,7 +39,7 @@ class BalancedGrid(Grid):
         return sparse.csc_matrix((np.ones(len(bus)), bus, np.arange(len(bus) + 1)), (len(self.buses), len(bus)))
 
     def limits(self, given: Loads) -> tuple[Limits, Bools]:
-        base = linear_flow(self.feeder, *given.for_each(1))
+        base = linear_flow(self.feeder.tree, *given.for_each(1))
         return self.bounds(base.v_squared, base.p_kw[:, self.rated], base.q_kvar[:, self.rated])
 
     def linear_parts(self, solution: Solution) -> PriceParts:
@@ -50,11 +53,11 @@ class BalancedGrid(Grid):
         loads = given.plus(self.by_bus(connection_kw))
         exact = self.ac(loads)
         with np.errstate(invalid="ignore"):  # far past collapse, the linear model's squared voltage is negative
-            vm_linear_pu = np.sqrt(linear_flow(self.feeder, *loads).v_squared)
+            vm_linear_pu = np.sqrt(linear_flow(self.feeder.tree, *loads).v_squared)
         return Flows(loads, exact.vm_pu, vm_linear_pu, exact.loading_percent, exact.loss_kw, exact.converged)
 
     def ac(self, loads: Loads) -> AcState:
-        flow = ac_flow(self.feeder, *loads)
+        flow = ac_flow(self.feeder.tree, *loads)
         return AcState(flow.vm_pu, flow.loading_percent[:, self.rated], flow.loss_kw, flow.slack_kw, flow.converged)
 
     def independent_vm_pu(self, loads: Loads) -> Floats:
@@ -75,7 +78,7 @@ class _Point(OperatingPoint):
     def __init__(self, grid: BalancedGrid, given: Loads, bus_kw: Floats) -> None:
         self.grid, self.bus_kw = grid, bus_kw
         self.loads = given.plus(bus_kw)
-        flow, self.phasors = ac_phasors(grid.feeder, *self.loads)
+        flow, self.phasors = ac_phasors(grid.feeder.tree, *self.loads)
         self.v_squared, self.loss_kw, self.converged = flow.vm_pu**2, flow.loss_kw, flow.converged
         self.currents = sensitivity.branch_currents(grid.feeder.tree, self.phasors, grid.rated)
 
@@ -83,13 +86,13 @@ class _Point(OperatingPoint):
         grid, currents = self.grid, self.currents
         nothing, none = np.zeros_like(self.bus_kw), np.zeros(len(self.bus_kw))
         ours, shunts = (
-            linear_flow(grid.feeder, self.bus_kw, nothing, none),
-            linear_flow(grid.feeder, nothing[:1], nothing[:1], none[:1]),
+            linear_flow(grid.feeder.tree, self.bus_kw, nothing, none),
+            linear_flow(grid.feeder.tree, nothing[:1], nothing[:1], none[:1]),
         )
         v_squared = self.v_squared - (ours.v_squared - shunts.v_squared)  # as if members took nothing
         active = currents.active - (ours.p_kw - shunts.p_kw)[:, grid.rated]
-        limits, hopeless = grid.bounds(v_squared, active, currents.reactive, currents.rating_kva)
-        return limits, hopeless & self.converged
+        limits, infeasible = grid.bounds(v_squared, active, currents.reactive, currents.rating_kva)
+        return limits, infeasible & self.converged
 
     def margins(self) -> tuple[Limits, Bools]:
         return self.grid.bounds(self.v_squared, self.currents.active, self.currents.reactive, self.currents.rating_kva)

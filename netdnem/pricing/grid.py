@@ -71,7 +71,7 @@ class OperatingPoint(ABC):
 
     @abstractmethod
     def limits(self) -> tuple[Limits, Bools]:
-        """Bounds that leave each row the room that its limit has in AC; and where members can make none."""
+        """Bounds that leave each row the margin that its limit has in AC; and the infeasible intervals."""
 
     @abstractmethod
     def margins(self) -> tuple[Limits, Bools]:
@@ -217,10 +217,3 @@ class Grid(ABC):
         names[:, self.rating_rows] = np.array([f"rating {name}" for name in self.rated_branches], dtype=object)
         names[:, self.node_count + FIRST_BUS] = "import limit", "export limit"
         return names[0], names[1]
-
-
-def grid_of(site: Site) -> Grid:
-    from netdnem.pricing.balanced_grid import BalancedGrid
-    from netdnem.pricing.unbalanced_grid import UnbalancedGrid
-
-    return BalancedGrid(site) if site.phases is None else UnbalancedGrid(site)

@@ -1,7 +1,7 @@
 """An unbalanced feeder with the members on it. Its "buses" are points, such as ``671.a``.
 
 The solver's tree is a star: its bus 0 is the feeder's head, and every other is a way in which members connect. All
-voltages and ratings are coupled rows.
+voltages and ratings are general sensitivity rows.
 """
 
 from functools import cached_property
@@ -10,15 +10,16 @@ import numpy as np
 from scipy import sparse
 
 from feeders.arrays import Bools, Complexes, Floats, Ints
-from feeders.formats.opendss import engine as opendss_engine
 from feeders.formats.opendss.crosscheck import opendss_vm_pu
+from feeders.formats.opendss.engine import is_installed
+from feeders.interface import model_of
 from feeders.unbalanced.feeder import ThreePhaseFeeder
 from feeders.unbalanced.linear import LinearModel, linear_model
 from feeders.unbalanced.powerflow import PhaseFlow, magnitudes, phase_flow, unbalance_percent
 from feeders.unbalanced.sensitivity import Adjoint
 from feeders.unbalanced.triangular import LANES, backward
 from netdnem.pricing.grid import VIOLATION_PU, AcState, Flows, Grid, Loads, OperatingPoint, PriceParts
-from netdnem.pricing.unbalanced_rows import coupled_network
+from netdnem.pricing.unbalanced_rows import sensitivity_network
 from netdnem.scenario.site import Site
 from netdnem.solver.problem import CONGESTED, Limits, Network, Solution
 
@@ -33,7 +34,8 @@ class UnbalancedGrid(Grid):
         super().__init__(site)
         assert site.phases is not None
         self.points, self._placement = site.phases
-        self.wires, self.buses = self.feeder._wires.unrated(self.feeder.exempt), self.points.names
+        feeder = model_of(self.feeder)
+        self.wires, self.buses = feeder.wires.unrated(feeder.exempt), self.points.names
         self.rated_branches, self.rating_kva = self.wires.conductors.names, self.wires.conductors.rating_kva
         self.node_count = self._placement.shape[1] + 1
         first = 2 * self.node_count
@@ -48,7 +50,7 @@ class UnbalancedGrid(Grid):
         self.judged = np.flatnonzero(limited) if limited.any() else slice(None)
 
         by_bus = np.bincount(self.points.bus[limited], minlength=len(self.wires.buses))
-        devices, others = np.zeros(len(self.feeder._devices), bool), np.arange(len(self.wires.buses)) > 0
+        devices, others = np.zeros(len(feeder.devices), bool), np.arange(len(self.wires.buses)) > 0
         self.connectable = np.concatenate([self.points.bus > 0, others, devices])
         self.usual_sites = np.concatenate([limited, by_bus > 1, devices])
 
@@ -58,7 +60,7 @@ class UnbalancedGrid(Grid):
 
     @cached_property
     def network(self) -> Network:  # type: ignore[override]
-        return coupled_network(self.model, self._placement, self.points, self.wires.conductors)
+        return sensitivity_network(self.model, self._placement, self.points, self.wires.conductors)
 
     @cached_property
     def _unmovable(self) -> Ints:
@@ -86,11 +88,11 @@ class UnbalancedGrid(Grid):
 
     def movable_bounds(self, v_squared: Floats, flow_kw: Floats, flow_kvar: Floats) -> tuple[Limits, Bools]:
         """A limit that no member can move gets no price."""
-        (lower, upper), hopeless = self.bounds(v_squared, flow_kw, flow_kvar)
+        (lower, upper), infeasible = self.bounds(v_squared, flow_kw, flow_kvar)
         rows = self._unmovable
-        hopeless |= (np.maximum(lower[:, rows], -upper[:, rows]) > 2 * VIOLATION_PU).any(axis=1)
+        infeasible |= (np.maximum(lower[:, rows], -upper[:, rows]) > 2 * VIOLATION_PU).any(axis=1)
         lower[:, rows], upper[:, rows] = -np.inf, np.inf
-        return Limits(lower, upper), hopeless
+        return Limits(lower, upper), infeasible
 
     def linear_parts(self, solution: Solution) -> PriceParts:
         model, congested = self.model, np.flatnonzero(solution.status & CONGESTED)
@@ -122,7 +124,7 @@ class UnbalancedGrid(Grid):
         return AcState(vm_pu, 100 * loading, flow.loss_kw, flow.slack_kva.real, flow.converged)
 
     def independent_vm_pu(self, loads: Loads) -> Floats | None:
-        return opendss_vm_pu(self.feeder, self.points, *loads) if opendss_engine.is_installed() else None
+        return opendss_vm_pu(model_of(self.feeder), self.points, *loads) if is_installed() else None
 
     def background_generation_kw(self, rows: slice) -> Floats:
         return np.maximum(-self.site.background_kw.block(rows), 0)

@@ -15,7 +15,7 @@ LEAST_DROP = 1e-9
 LEAST_FLOW = 1e-3
 
 
-def coupled_network(model: LinearModel, placement: sparse.csc_matrix, points: Points, rated: Conductors) -> Network:
+def sensitivity_network(model: LinearModel, placement: sparse.csc_matrix, points: Points, rated: Conductors) -> Network:
     """The meter, the feeder's head, and below it a node for each further column of ``placement``."""
     nodes, inner, voltages = placement.shape[1] + 1, model.triangular.size, len(points.names)
     reads = sparse.vstack([model.drop, model.flow_kw])

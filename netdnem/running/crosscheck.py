@@ -6,8 +6,7 @@ import numpy as np
 
 from feeders.arrays import Floats
 from feeders.errors import InputError
-from feeders.formats.opendss.crosscheck import import_differences_pu
-from feeders.unbalanced.feeder import ThreePhaseFeeder
+from feeders.interface import model_of
 from netdnem.pricing.grid import VIOLATION_PU, Flows, Grid, Loads
 
 Choice = Literal["stressed", "all", "none"]
@@ -56,10 +55,9 @@ class CrossCheck:
             "intervals_outside_band": self.outside_band,
             "max_difference_pu": float(solved.max()) if len(solved) else None,
         }
-        feeder = self.grid.feeder
-        imports_pu = import_differences_pu(feeder) if isinstance(feeder, ThreePhaseFeeder) else None
-        if imports_pu is None:
+        if (import_check := model_of(self.grid.feeder).import_check) is None:
             return figures
+        imports_pu = import_check()
         figures["not_converged"] += int(np.isnan(imports_pu).sum())
         if len(compared := imports_pu[~np.isnan(imports_pu)]):
             worst_pu = float(np.append(solved, compared).max())

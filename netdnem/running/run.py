@@ -13,7 +13,8 @@ import pandas as pd
 
 from feeders.arrays import Floats
 from feeders.errors import InputError
-from netdnem.pricing.grid import Flows, Grid, grid_of
+from netdnem.pricing.grid import Flows, Grid
+from netdnem.pricing.grids import grid_of
 from netdnem.results.folder import PathLike, replacing
 from netdnem.results.rendering import renderer
 from netdnem.results.result import Result

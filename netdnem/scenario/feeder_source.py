@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from numbers import Real
 from pathlib import Path
@@ -12,16 +12,13 @@ import pandas as pd
 
 from feeders.balanced.feeder import Feeder
 from feeders.balanced.tables import BRANCH_COLUMNS, BUS_COLUMNS, Findings, positive_number
-from feeders.catalogue import names as catalogue
 from feeders.errors import InputError, listing, raise_if_any, suggestion
-from feeders.formats.matpower import importer as matpower
 from feeders.formats.network import Network
-from feeders.formats.opendss import importer as opendss
-from feeders.formats.opendss import limits as opendss_limits
-from feeders.formats.opendss import script as opendss_script
-from feeders.formats.pandapower import simbench_codes
-from feeders.formats.pandapower import sources as pandapower_sources
-from feeders.limits import with_default_rating, with_file_limits
+from feeders.formats.opendss.importer import read_master
+from feeders.formats.opendss.script import is_master
+from feeders.formats.pandapower.sources import from_object, is_net, is_workbook, read_net
+from feeders.formats.registry import IMPORTERS, LOOKUPS
+from feeders.interface import changed, model_of, with_model
 from feeders.unbalanced.feeder import ThreePhaseFeeder
 from netdnem.tabular.columns import as_name
 from netdnem.tabular.options import TableFile
@@ -41,7 +38,6 @@ _MOST_NETWORK_BYTES = 500_000_000
 _SUSPECT_KV = 100  # low-voltage feeders, in volts, start here
 _PER_LENGTH_OR_AMPERES = re.compile(r"(per.|/)km|_ka'|\(k?A\)", re.IGNORECASE)
 _TABLE_SUFFIXES = [".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".parquet"]
-_IMPORTERS: dict[str, Callable[[Path], Network]] = {".json": pandapower_sources.from_file, ".m": matpower.from_file}
 _BRANCHES = dict.fromkeys(["from_bus", "to_bus", "name"], str) | dict.fromkeys(BRANCH_COLUMNS, float)
 _BUSES = {"bus": str} | dict.fromkeys(BUS_COLUMNS, float)
 
@@ -122,11 +118,11 @@ def load_feeders(
     given: dict[str, Any] = {key: value for key, value in settings.items() if value is not None}
     found = _identified(source)
     if isinstance(found, Path):
-        found = opendss_limits.with_stated_limits(opendss.from_file(found, taps, switches))
+        found = read_master(found, taps, switches)
     elif taps or switches:
         raise InputError("`taps` and `switches` are for an OpenDSS master file. Set them in the source itself.")
     feeders: list[AnyFeeder]
-    if isinstance(found, Feeder | ThreePhaseFeeder):
+    if isinstance(found, AnyFeeder):
         feeders = [_adjusted(found, **given)]
     elif isinstance(found, Network):
         raise_if_any(_only_for_tables(given))
@@ -143,42 +139,41 @@ def load_feeders(
 def _limited(feeder: AnyFeeder, file_limits: bool | None, default_line_amps: float | None) -> AnyFeeder:
     if file_limits not in (None, True, False):
         raise InputError(f"`file_limits` is true or false, not {file_limits!r}.")
-    feeder = with_file_limits(feeder) if file_limits else feeder
-    return feeder if default_line_amps is None else with_default_rating(feeder, default_line_amps)
+    model = model_of(feeder).with_file_limits() if file_limits else model_of(feeder)
+    model = model if default_line_amps is None else model.with_default_rating(default_line_amps)
+    return feeder if model is model_of(feeder) else with_model(feeder, model)
 
 
 def _exempting(feeders: list[AnyFeeder], names: list[str]) -> list[AnyFeeder]:
-    known = {name: None for feeder in feeders for name in (*feeder.buses.index, *feeder.branches.index)}
-    if isinstance(feeders[0], ThreePhaseFeeder):
-        known |= dict.fromkeys([*feeders[0]._points.names, *feeders[0]._wires.conductors.names])
-        names = [name.lower() for name in names]
+    known = {name: None for feeder in feeders for name in model_of(feeder).limit_names()}
+    names = [model_of(feeders[0]).limit_name(name) for name in names]
     unknown = [name for name in names if name not in known]
     raise_if_any([f"`exempt`: the feeder has no bus or branch '{name}'.{suggestion(name, known)}" for name in unknown])
-    return [feeder._with(exempt=tuple(dict.fromkeys([*feeder.exempt, *names]))) for feeder in feeders]
+    return [changed(feeder, exempt=tuple(dict.fromkeys([*feeder.exempt, *names]))) for feeder in feeders]
 
 
 def _identified(source: FeederSource) -> AnyFeeder | Network | Path | pd.DataFrame | TableFile:
     """A complete feeder, an imported network, or an OpenDSS master or a branch table that is still to be read."""
-    if isinstance(source, Feeder | ThreePhaseFeeder | pd.DataFrame):
+    if isinstance(source, AnyFeeder | pd.DataFrame):
         return source
-    if pandapower_sources.is_net(source):
-        return pandapower_sources.from_object(source)
+    if is_net(source):
+        return from_object(source)
     if not isinstance(source, TableFile | Mapping | str | os.PathLike):
         raise InputError(
             f"A feeder is a name, a file, a branch table or a pandapower net, not {type(source).__name__}."
         )
     file = validated(TableFile, source)
     path, suffix = file.file, file.file.suffix.lower()
-    if opendss_script.is_master(path):
+    if is_master(path):
         check_readable(path, _MOST_NETWORK_BYTES)
         return path
-    is_saved_net = suffix == ".xlsx" and file.sheet is None and pandapower_sources.is_workbook(path)
-    if importer := pandapower_sources.from_file if is_saved_net else _IMPORTERS.get(suffix):
+    is_saved_net = suffix == ".xlsx" and file.sheet is None and is_workbook(path)
+    if importer := read_net if is_saved_net else IMPORTERS.get(suffix):
         check_readable(path, _MOST_NETWORK_BYTES)
         return importer(path)
     if suffix in _TABLE_SUFFIXES:
         return file
-    for lookup in (catalogue.lookup, simbench_codes.lookup, pandapower_sources.lookup):
+    for lookup in LOOKUPS:
         if (known := lookup(path.name)) is not None:
             return known
     raise InputError(_why_no_feeder(path))
@@ -198,7 +193,7 @@ def _why_no_feeder(path: Path) -> str:
             return f"'{path}' is a folder, and a file is needed.{hint}"
     return (
         f"The feeder {quoted(path.name)} is neither a name in the catalogue, such as 'ieee13', a net that pandapower "
-        f"ships, a SimBench code, nor a file that ends in {listing([*_TABLE_SUFFIXES, *_IMPORTERS, '.dss'], 20)}.{hint}"
+        f"ships, a SimBench code, nor a file that ends in {listing([*_TABLE_SUFFIXES, *IMPORTERS, '.dss'], 20)}.{hint}"
     )
 
 
@@ -212,7 +207,7 @@ def _adjusted(feeder: AnyFeeder, v_slack_pu: float | None = None, slack_bus: obj
     if slack_bus is not None and str(slack_bus) != feeder.slack_bus:
         faults.append(f"`slack_bus` is '{slack_bus}', but this feeder's slack bus is '{feeder.slack_bus}'.")
     if v_slack_pu is not None:
-        feeder = feeder._with(v_slack_pu=positive_number(v_slack_pu, "v_slack_pu", Findings(faults=faults)))
+        feeder = changed(feeder, v_slack_pu=positive_number(v_slack_pu, "v_slack_pu", Findings(faults=faults)))
     raise_if_any(faults)
     return feeder
 

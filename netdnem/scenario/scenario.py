@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from feeders.arrays import Floats, Ints
-from feeders.balanced.feeder import Feeder
 from feeders.errors import InputError, listing, raise_if_any
+from feeders.interface import model_of
 from netdnem.scenario.assets import Battery, SharedPV, salvage_notes
 from netdnem.scenario.feeder_source import FeederSource, load_feeder
 from netdnem.scenario.market import Market
@@ -55,7 +55,7 @@ class Setup(NamedTuple):
     def grid_model(self) -> str:
         """The one named, or else ``ac`` where the linear model can be off by more than the band is wide."""
         feeder = self.site.feeder if self.site else None
-        needs_ac = feeder is not None and (not isinstance(feeder, Feeder) or feeder._is_regulated)
+        needs_ac = feeder is not None and model_of(feeder).needs_ac
         return self.market.grid_model or ("ac" if needs_ac else "linear")
 
     def netted_in(self, rows: slice) -> int:

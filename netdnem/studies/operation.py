@@ -7,7 +7,8 @@ import numpy as np
 
 from feeders.arrays import Floats
 from feeders.errors import InputError
-from netdnem.pricing.grid import Grid, Loads, grid_of
+from netdnem.pricing.grid import Grid, Loads
+from netdnem.pricing.grids import grid_of
 from netdnem.running.block import Charge, solve_block
 from netdnem.running.run import blocks_of, scheduled
 from netdnem.scenario.scenario import Scenario, setup_of

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from feeders import InputError, generated, ieee13
-from feeders.catalogue.names import lookup
+from feeders.catalogue.names import catalogue_feeder
 from tests.shared_data import REFERENCE, public_data
 
 
@@ -47,14 +47,14 @@ def test_generated_feeders_are_sized_for_their_loads(buses, seeds):
 
 
 def test_lookup():
-    assert lookup("IEEE13").name == "ieee13"
-    assert_frame_equal(lookup("generated:123").branches, generated(123, 0).branches)
-    assert_frame_equal(lookup("generated:123:7").branches, generated(123, 7).branches)
+    assert catalogue_feeder("IEEE13").name == "ieee13"
+    assert_frame_equal(catalogue_feeder("generated:123").branches, generated(123, 0).branches)
+    assert_frame_equal(catalogue_feeder("generated:123:7").branches, generated(123, 7).branches)
     assert not generated(123, 7).branches.equals(generated(123).branches)
-    assert lookup("branches.csv") is None and lookup("generated.csv") is None
+    assert catalogue_feeder("branches.csv") is None and catalogue_feeder("generated.csv") is None
 
 
 @pytest.mark.parametrize("name", ["generated:1", "generated:100001", "generated:many", "generated:5:-1"])
 def test_a_bad_size_or_seed_is_refused(name):
     with pytest.raises(InputError, match="whole number"):
-        lookup(name)
+        catalogue_feeder(name)

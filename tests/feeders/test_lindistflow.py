@@ -19,8 +19,8 @@ def test_both_flows_give_the_reference_voltages():
     )
     at_bus = np.eye(13)[feeder.position(members["bus"])]
     inputs = net_kw.to_numpy() @ at_bus, np.tile(members["q_kvar"].to_numpy() @ at_bus, (4, 1)), np.ones(4)
-    assert_allclose(np.sqrt(linear_flow(feeder, *inputs).v_squared), linear[feeder.buses.index], rtol=0, atol=1e-8)
-    assert_allclose(ac_flow(feeder, *inputs).vm_pu, ac[feeder.buses.index], rtol=0, atol=1e-8)
+    assert_allclose(np.sqrt(linear_flow(feeder.tree, *inputs).v_squared), linear[feeder.buses.index], rtol=0, atol=1e-8)
+    assert_allclose(ac_flow(feeder.tree, *inputs).vm_pu, ac[feeder.buses.index], rtol=0, atol=1e-8)
 
 
 def test_matrices_hold_twice_the_shared_impedance():
@@ -37,13 +37,13 @@ def test_matrices_hold_twice_the_shared_impedance():
 def test_matrices_and_referred_resistance_give_the_same_drop_across_taps(awkward_feeder, scaled_loads, seed):
     feeder = awkward_feeder(seed)
     p_kw, q_kvar, _ = scaled_loads(feeder, [0, 1])
-    flow = linear_flow(feeder, p_kw, 0 * q_kvar, np.ones(2))
+    flow = linear_flow(feeder.tree, p_kw, 0 * q_kvar, np.ones(2))
     drop = flow.v_squared[0] - flow.v_squared[1]
     assert_allclose(feeder.r_matrix() @ p_kw[1, 1:], drop[1:], atol=1e-14)
-    along = referred_resistance(feeder) * (flow.p_kw[1] - flow.p_kw[0])
+    along = referred_resistance(feeder.tree) * (flow.p_kw[1] - flow.p_kw[0])
     for bus, parent in enumerate(feeder.tree.parent[1:], start=1):
         along[bus] += along[parent]
-    assert_allclose(voltage_scale(feeder) * along, drop, atol=1e-14)
+    assert_allclose(voltage_scale(feeder.tree) * along, drop, atol=1e-14)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -52,13 +52,15 @@ def test_it_is_the_tangent_of_the_ac_flow_at_no_load(awkward_feeder, scaled_load
     branches = shunted.branches.drop(columns=["g_from_us", "b_from_us", "g_to_us", "b_to_us"])
     feeder = Feeder(branches, shunted.buses.drop(columns=["shunt_kw", "shunt_kvar"]))
     inputs = scaled_loads(feeder, [0, 1e-3])
-    assert_allclose(linear_flow(feeder, *inputs).v_squared, ac_flow(feeder, *inputs).vm_pu ** 2, rtol=0, atol=5e-8)
+    assert_allclose(
+        linear_flow(feeder.tree, *inputs).v_squared, ac_flow(feeder.tree, *inputs).vm_pu ** 2, rtol=0, atol=5e-8
+    )
 
 
 def test_shunts_count_as_constant_power_and_the_weaker_end_is_the_rating():
     branch = {"from_bus": "s", "to_bus": "a", "r_ohm": 1, "x_ohm": 2, "b_to_us": 1e3, "max_kva": 50, "max_to_kva": 40}
     feeder = Feeder(pd.DataFrame([branch]), pd.DataFrame([{"bus": "a", "shunt_kw": 3, "shunt_kvar": -4}]), vn_kv=1)
-    flow = linear_flow(feeder, [[1, 10]], [[0, 0]], [1])
+    flow = linear_flow(feeder.tree, [[1, 10]], [[0, 0]], [1])
     assert_allclose([flow.p_kw[0], flow.q_kvar[0]], [[14, 13], [-5, -5]])
     assert_allclose(flow.v_squared[0], [1, 1 - 2 * (13 - 2 * 5) / 1e3])
-    assert rating_kva(feeder).tolist() == [np.inf, 40]
+    assert rating_kva(feeder.tree).tolist() == [np.inf, 40]

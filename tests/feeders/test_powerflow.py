@@ -14,7 +14,7 @@ from feeders.formats.pandapower.crosscheck import pandapower_vm_pu
 def test_voltages_agree_with_pandapower(awkward_feeder, scaled_loads, seed):
     feeder = awkward_feeder(seed)
     inputs = scaled_loads(feeder, [1, -1.5, 0, 1.3])
-    assert np.abs(ac_flow(feeder, *inputs).vm_pu - pandapower_vm_pu(feeder, *inputs)).max() < 2e-9
+    assert np.abs(ac_flow(feeder.tree, *inputs).vm_pu - pandapower_vm_pu(feeder, *inputs)).max() < 2e-9
 
 
 @pytest.mark.parametrize("fed_from", ["hv", "lv"])
@@ -62,7 +62,7 @@ def test_all_results_agree_with_a_net_built_in_pandapower(tap_side, fed_from):
 def test_power_balances_and_unrated_branches_have_no_loading(awkward_feeder, scaled_loads):
     feeder = awkward_feeder(3)
     p_kw, q_kvar, v_slack_pu = scaled_loads(feeder, [1, -1])
-    flow = ac_flow(feeder, p_kw, q_kvar, v_slack_pu)
+    flow = ac_flow(feeder.tree, p_kw, q_kvar, v_slack_pu)
     shunt_kw = flow.vm_pu**2 @ feeder.buses["shunt_kw"].to_numpy()
     assert_allclose(flow.slack_kw, p_kw.sum(axis=1) + shunt_kw + flow.loss_kw, rtol=1e-8)
     unrated = feeder.branches[["max_kva", "max_to_kva"]].isna().all(axis=1)
@@ -75,18 +75,18 @@ def test_an_interval_never_depends_on_its_neighbours(scaled_loads):
     factors[[5, 33, 69]] = 100, np.nan, np.inf
     with np.errstate(invalid="ignore"):
         inputs = scaled_loads(feeder, factors)
-    together = ac_flow(feeder, *inputs)
+    together = ac_flow(feeder.tree, *inputs)
     assert np.flatnonzero(~together.converged).tolist() == [5, 33, 69]
     assert all(np.isnan(values[~together.converged]).all() for values in together[:-1])
     for interval in range(70):
-        alone = ac_flow(feeder, *(values[[interval]] for values in inputs))
+        alone = ac_flow(feeder.tree, *(values[[interval]] for values in inputs))
         for one, many in zip(alone, together, strict=True):
             assert_array_equal(one[0], many[interval])
 
 
 def test_accuracy_holds_near_voltage_collapse():
     feeder = Feeder(pd.DataFrame({"from_bus": [0], "to_bus": [1], "r_ohm": [1], "x_ohm": [0]}), vn_kv=1)
-    flow = ac_flow(feeder, [[0, 249], [0, 251]], np.zeros((2, 2)), [1, 1])  # the line can deliver 250 kW
+    flow = ac_flow(feeder.tree, [[0, 249], [0, 251]], np.zeros((2, 2)), [1, 1])  # the line can deliver 250 kW
     assert flow.converged.tolist() == [True, False]
     assert flow.vm_pu[0, 1] == pytest.approx((1 + np.sqrt(1 - 4 * 0.249)) / 2, abs=2e-9)
 
@@ -94,13 +94,13 @@ def test_accuracy_holds_near_voltage_collapse():
 def test_any_array_layout_uses_the_one_compiled_kernel(scaled_loads):
     feeder = ieee13()
     p_kw, q_kvar, _ = scaled_loads(feeder, [1, 2])
-    usual = ac_flow(feeder, p_kw, q_kvar, np.ones(2))
-    odd = ac_flow(feeder, np.asfortranarray(p_kw), q_kvar.astype(int), np.broadcast_to(1.0, 2))
+    usual = ac_flow(feeder.tree, p_kw, q_kvar, np.ones(2))
+    odd = ac_flow(feeder.tree, np.asfortranarray(p_kw), q_kvar.astype(int), np.broadcast_to(1.0, 2))
     assert_array_equal(odd.vm_pu, usual.vm_pu)
     assert len(powerflow._solve_blocks.signatures) == 1
-    assert ac_flow(feeder, p_kw[:0], q_kvar[:0], np.ones(0)).vm_pu.shape == (0, 13)
+    assert ac_flow(feeder.tree, p_kw[:0], q_kvar[:0], np.ones(0)).vm_pu.shape == (0, 13)
     with pytest.raises(ValueError, match="shape"):
-        ac_flow(feeder, p_kw[:, 1:], q_kvar[:, 1:], np.ones(2))
+        ac_flow(feeder.tree, p_kw[:, 1:], q_kvar[:, 1:], np.ones(2))
 
 
 def test_loads_in_the_wrong_unit_get_a_message():

@@ -55,7 +55,7 @@ def test_derivatives_are_those_of_finite_differences_with_taps_and_shunts():
     )
     p_kw, q_kvar, slack = np.array([[0.0, 9, -4, 7]]), np.array([[0.0, 2, 1, 3]]), np.ones(1)
     weight, branches = np.array([[0.0, 1, -2, 3]]), np.arange(1, 4)
-    phasors = ac_phasors(wires, p_kw, q_kvar, slack)[1]
+    phasors = ac_phasors(wires.tree, p_kw, q_kvar, slack)[1]
     currents = sensitivity.branch_currents(wires.tree, phasors, branches)
     cases = [
         (sensitivity.loss_gradient(wires.tree, phasors), lambda flow: flow.loss_kw),
@@ -67,7 +67,8 @@ def test_derivatives_are_those_of_finite_differences_with_taps_and_shunts():
     ]
     for gradient, value in cases:
         up, down = (
-            value(ac_flow(wires, p_kw + step * np.eye(4), q_kvar.repeat(4, 0), np.ones(4))) for step in (1e-2, -1e-2)
+            value(ac_flow(wires.tree, p_kw + step * np.eye(4), q_kvar.repeat(4, 0), np.ones(4)))
+            for step in (1e-2, -1e-2)
         )
         np.testing.assert_allclose(
             sensitivity.per_kw(wires.tree, p_kw, q_kvar, phasors, gradient)[0], (up - down) / 2e-2, rtol=1e-5, atol=1e-7

@@ -115,7 +115,7 @@ def test_pandapower_solves_the_chosen_intervals_again(paper, choice, intervals):
 
 def test_the_cross_check_would_show_a_wrong_flow(paper, monkeypatch):
     monkeypatch.setattr(
-        "netdnem.pricing.balanced_grid.ac_flow", lambda feeder, p_kw, *rest: ac_flow(feeder, p_kw * 1.01, *rest)
+        "netdnem.pricing.balanced_grid.ac_flow", lambda tree, p_kw, *rest: ac_flow(tree, p_kw * 1.01, *rest)
     )
     assert any("differ from pandapower" in warning for warning in netdnem.run(paper).warnings)
 

@@ -62,7 +62,7 @@ def test_a_resistor_by_hand():
 @pytest.mark.parametrize("x_ohm", [0.25, 0.3, 0.31, 0.312])
 def test_the_search_stops_before_a_narrow_unsafe_stretch(x_ohm):
     feeder, kw = line(0.1, x_ohm=x_ohm), np.arange(0, 1000, 0.05)
-    vm_pu = ac_flow(feeder, np.outer(kw, [0, -1]), np.zeros((len(kw), 2)), np.ones(len(kw))).vm_pu[:, 1]
+    vm_pu = ac_flow(feeder.tree, np.outer(kw, [0, -1]), np.zeros((len(kw), 2)), np.ones(len(kw))).vm_pu[:, 1]
     safe = (vm_pu >= 0.95) & (vm_pu <= 1.05)
     assert safe[safe.argmin() :].any()
     assert hosting_capacity(feeder).nodal.loc["1", "generation_kw"] == pytest.approx(kw[safe.argmin()], abs=0.06)
@@ -111,7 +111,7 @@ def synthetic(seed, count=400, freq="15min", peak_kw=6):
 def flow_with(scenario, bus, added_kw):
     p_kw = np.pad(quick(scenario).net_kw.to_numpy(), ((0, 0), (1, 0)))
     p_kw[:, int(bus)] += added_kw
-    return ac_flow(scenario.feeder, p_kw, np.zeros_like(p_kw), np.ones(len(p_kw)))
+    return ac_flow(scenario.feeder.tree, p_kw, np.zeros_like(p_kw), np.ones(len(p_kw)))
 
 
 @pytest.mark.parametrize(("seed", "profile", "screened"), [(0, None, 48), (1, "pv", 48), (2, None, 0), (3, "pv", 0)])

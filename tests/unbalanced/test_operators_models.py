@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import netdnem
+from feeders.interface import model_of
 from feeders.unbalanced.powerflow import phase_flow
 from feeders.unbalanced.sensitivity import Adjoint
 from tests.unbalanced.models import engine_after, engine_vm_pu, our_vm_pu, written
@@ -88,7 +89,7 @@ def test_a_data_file_is_found_however_it_is_named(given, read, tmp_path):
 def test_a_neutral_may_have_any_number(node, read):
     feeder = read("neutral-on-10", (".10", f".{node}"))
     np.testing.assert_allclose(service_pu(feeder, "end"), [0.9925, 1.0025, 1.0009], atol=6e-5)
-    assert [point.phase for point in feeder._connected_at("end.a")] == ["an"]
+    assert [point.phase for point in model_of(feeder).connected_at("end.a")] == ["an"]
     assert not any("no ground" in note for note in feeder.notes)
 
 
@@ -108,8 +109,8 @@ def test_deep_sags_and_their_sensitivities_are_right(load, read):
     ours = our_vm_pu(feeder)
     np.testing.assert_allclose(ours, engine_vm_pu(engine_after(text_of("deep-sag", change)))[ours.index], atol=1e-6)
 
-    wires, points = feeder._wires, feeder._points
-    p_kw, q_kvar = (np.tile(own, (3, 1)) for own in feeder._own_loads(points))
+    wires, points = model_of(feeder).wires, model_of(feeder).points
+    p_kw, q_kvar = (np.tile(own, (3, 1)) for own in model_of(feeder).own_loads(points))
     column, node = points.names.get_loc("end.a"), wires.node["end", 1]
     p_kw[:, column] += [0, 0.01, -0.01]
     flow = phase_flow(wires, points, p_kw, q_kvar, np.ones(3))
@@ -137,7 +138,7 @@ def test_a_split_phase_service_may_have_a_neutral_of_its_own(node, read):
         ("Set volt", f"New Load.lamp bus1=home.1.{node} phases=1 kv=0.12 kw=0.001\nSet volt"),
     )
     np.testing.assert_allclose(service_pu(feeder, "home"), [0.995, 0.995], atol=2e-4)
-    assert feeder._rated_volts["home"] == pytest.approx(120)
+    assert model_of(feeder).rated_volts["home"] == pytest.approx(120)
 
 
 def test_the_high_leg_of_a_four_wire_delta_is_no_overvoltage(read):
@@ -145,11 +146,11 @@ def test_the_high_leg_of_a_four_wire_delta_is_no_overvoltage(read):
     feeder = read("split-phase", ("New Line", power))
     assert feeder.power_flow()["vm_pu"]["x", "c"] * 120 == pytest.approx(208, abs=1)
     np.testing.assert_allclose(service_pu(feeder, "x"), [0.998, 0.998], atol=1e-3)
-    assert [point.phase for point in feeder._connected_at("x", "abc")] == ["ab", "bc", "ca"]
+    assert [point.phase for point in model_of(feeder).connected_at("x", "abc")] == ["ab", "bc", "ca"]
 
 
 @pytest.mark.parametrize("load", ["end.1 phases=1 kv=0.23", "end kv=0.3984", "end.1.2 phases=1 conn=delta kv=0.3984"])
 def test_a_base_that_is_not_the_loads_rating_is_named(load, read):
     feeder = read("base-433", ("end.1 phases=1 kv=0.23", load))
     assert any("1 pu is 250 V for loads rated 230 V, at end" in note for note in feeder.notes)
-    np.testing.assert_allclose(feeder.without_background()._rated_volts, [np.nan, 230, 230], atol=0.05)
+    np.testing.assert_allclose(model_of(feeder.without_background()).rated_volts, [np.nan, 230, 230], atol=0.05)

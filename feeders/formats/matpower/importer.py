@@ -17,7 +17,7 @@ _UNSTATED_KV = 1.0
 _MAY_BE_INFINITE = {"QMAX", "QMIN", "RATE_A", "RATE_B", "RATE_C"}
 
 
-def from_file(path: Path) -> Network:
+def read_case(path: Path) -> Network:
     """Read a case of format version 2."""
     try:
         base_mva, matrices = parse(path.read_text(encoding="utf-8-sig", errors="replace"))

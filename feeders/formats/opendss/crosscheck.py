@@ -2,42 +2,32 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from feeders.arrays import Floats
 from feeders.formats.opendss.engine import as_complex, attempt, engine, isolated, solve_finely
 from feeders.formats.opendss.over_time import Probe, opendss_own_vm_pu
-from feeders.unbalanced.feeder import ThreePhaseFeeder
+from feeders.unbalanced.model import UnbalancedModel
 from feeders.unbalanced.points import Points
 from feeders.unbalanced.powerflow import magnitudes
 
 _AT_ANY_VOLTAGE = "model=1 vminpu=0 vlowpu=0 vmaxpu=100"
 
 
-class Imported(NamedTuple):
-    """The voltages that a model's members and background give without prices, at some of a run's times."""
-
-    probe: Probe
-    vm_pu: Floats  # the probe's rows × nodes
-
-
-def import_differences_pu(feeder: ThreePhaseFeeder) -> Floats | None:
-    """By time: how far the import is from OpenDSS running the model's own elements and shapes; NaN where either has
-    no solution. None unless members were taken from the model."""
-    imported: Imported | None = getattr(feeder, "_imported", None)
-    return None if imported is None else np.abs(opendss_own_vm_pu(feeder, imported.probe) - imported.vm_pu).max(axis=1)
+def import_differences_pu(feeder: UnbalancedModel, probe: Probe, vm_pu: Floats) -> Floats:
+    """By row of the probe: how far ``vm_pu``, which the imported members and background give at the nodes, is from
+    OpenDSS running the model's own elements and shapes. NaN where either has no solution."""
+    return np.asarray(np.abs(opendss_own_vm_pu(feeder, probe) - vm_pu).max(axis=1))
 
 
-def opendss_vm_pu(feeder: ThreePhaseFeeder, points: Points, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats) -> Floats:
+def opendss_vm_pu(feeder: UnbalancedModel, points: Points, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats) -> Floats:
     """Intervals × points; NaN where OpenDSS does not converge. The arguments are those of `phase_flow`."""
     return isolated(_replica_vm_pu, feeder, points, p_kw, q_kvar, v_slack_pu)
 
 
-def _replica_vm_pu(
-    feeder: ThreePhaseFeeder, points: Points, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats
-) -> Floats:
+def _replica_vm_pu(feeder: UnbalancedModel, points: Points, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats) -> Floats:
     vm_pu = np.full((len(p_kw), len(points.names)), np.nan)
     with replica(feeder, points, p_kw, q_kvar) as copy:
         for t in np.flatnonzero(np.isfinite(p_kw + q_kvar).all(axis=1)).tolist():
@@ -48,8 +38,8 @@ def _replica_vm_pu(
 
 
 @contextmanager
-def replica(feeder: ThreePhaseFeeder, points: Points, p_kw: Floats, q_kvar: Floats) -> Iterator["Replica"]:
-    script = feeder._circuit.script
+def replica(feeder: UnbalancedModel, points: Points, p_kw: Floats, q_kvar: Floats) -> Iterator["Replica"]:
+    script = feeder.circuit.script
     with engine(script.files) as dss:
         for command in [*script.commands, "set mode=snapshot", "set controlmode=off loadmult=1 year=0"]:
             attempt(dss, command)  # the engine's complaints were heard when the model was read
@@ -59,11 +49,11 @@ def replica(feeder: ThreePhaseFeeder, points: Points, p_kw: Floats, q_kvar: Floa
 class Replica:
     """The model's own loads keep their connection and voltage dependence. All other power is added as new loads."""
 
-    def __init__(self, dss: Any, feeder: ThreePhaseFeeder, points: Points, p_kw: Floats, q_kvar: Floats) -> None:
-        self.dss, self.across, wires = dss, points.across, feeder._wires
-        own = {device.name: column for column, device in enumerate(feeder._devices, -len(feeder._devices))}
+    def __init__(self, dss: Any, feeder: UnbalancedModel, points: Points, p_kw: Floats, q_kvar: Floats) -> None:
+        self.dss, self.across, wires = dss, points.across, feeder.wires
+        own = {device.name: column for column, device in enumerate(feeder.devices, -len(feeder.devices))}
         own = {name: column for name, column in own.items() if name.startswith("load.")}
-        for device in feeder._circuit.devices:
+        for device in feeder.circuit.devices:
             if device.name not in own:
                 dss.Text.Command(f"disable {device.name}")
         kva = p_kw + 1j * q_kvar
@@ -79,8 +69,8 @@ class Replica:
             dss.Text.Command(f"new load.netdnem_{port} phases=1 bus1={bus}.{high}.{low} kv={kv} kw=0 {_AT_ANY_VOLTAGE}")
         self.names = [*(name.partition(".")[2] for name in own), *(f"netdnem_{port}" for port in added)]
         self.kva, self.loaded = np.hstack([own_kva, port_kva[:, added]]), np.full(len(self.names), np.nan, complex)
-        self.sources_pu = [source.PU() / feeder._circuit.v_source_pu for source in dss.Vsources]
-        self.v_slack_pu = feeder._circuit.v_source_pu
+        self.sources_pu = [source.PU() / feeder.circuit.v_source_pu for source in dss.Vsources]
+        self.v_slack_pu = feeder.circuit.v_source_pu
 
         dss.Text.Command("makebuslist")
         place = {name: k for k, name in enumerate(dss.Circuit.AllNodeNames())}

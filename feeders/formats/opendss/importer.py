@@ -12,9 +12,11 @@ from feeders.errors import InputError, listing, raise_if_any, suggestion
 from feeders.formats.opendss.bases import with_split_phase_bases
 from feeders.formats.opendss.elements import circuit_of
 from feeders.formats.opendss.engine import as_complex, attempt, engine, isolated, solve_finely
+from feeders.formats.opendss.limits import with_stated_limits
 from feeders.formats.opendss.process import record_step
 from feeders.formats.opendss.script import Master
 from feeders.formats.opendss.syntax import Vocabulary
+from feeders.interface import changed
 from feeders.unbalanced.circuit import Circuit, Script, phase_name
 from feeders.unbalanced.feeder import ThreePhaseFeeder
 
@@ -30,12 +32,12 @@ def master_of(path: Path) -> Master:
     return master
 
 
-def from_file(
+def read_master(
     path: Path, taps: Mapping[str, float] | None = None, switches: Mapping[str, bool] | None = None
 ) -> ThreePhaseFeeder:
     """``taps`` and ``switches`` are held as given. All others stay where the base solution leaves them."""
     circuit, volts = isolated(_read, path.absolute(), dict(taps or {}), dict(switches or {}))
-    feeder = ThreePhaseFeeder(circuit)
+    feeder = with_stated_limits(ThreePhaseFeeder(circuit))
     ours_pu = feeder.power_flow()["vm_pu"]
     difference_pu = (ours_pu - [volts[node] * np.sqrt(3e-6) / circuit.vn_kv[node[0]] for node in ours_pu.index]).abs()
     if not difference_pu.max() <= MATCH_PU:
@@ -43,7 +45,7 @@ def from_file(
         warning = (
             f"Our voltages differ from OpenDSS's by {difference_pu.max():.1e} pu at {place}, so check the results."
         )
-        return feeder._with(notes=(warning, *feeder.notes))
+        return changed(feeder, notes=(warning, *feeder.notes))
     return feeder
 
 

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from feeders.errors import listing
-from feeders.limits import RATE_THEM, FileLimits, stating
+from feeders.interface import model_of, with_model
+from feeders.limits import RATE_THEM, FileLimits
 from feeders.unbalanced.feeder import ThreePhaseFeeder
 
 _OBJECT = re.compile(r"""(?:(?:new|edit)\s+["']?(?:object\s*=\s*)?["']?)?(\w+\.[^\s"'.,]+)""")
@@ -16,20 +17,21 @@ _COPIED = re.compile(r"""\b(like|xfmr\w*)\s*=\s*["']?([^\s"',]+)""")
 
 def with_stated_limits(feeder: ThreePhaseFeeder) -> ThreePhaseFeeder:
     """The feeder with ``normvminpu`` and ``normvmaxpu`` on record, and notes on the ratings that it does not state."""
-    commands = [command.lower().strip() for command in feeder._circuit.script.commands]
+    model = model_of(feeder)
+    commands = [command.lower().strip() for command in model.circuit.script.commands]
     notes = [f"{note} {RATE_THEM}" if note.startswith("Lines that state no") else note for note in feeder.notes]
     stated = _with_own_rating(commands)
-    rated = (one.name for one in feeder._circuit.elements if np.isfinite(one.max_amps))
+    rated = (one.name for one in model.circuit.elements if np.isfinite(one.max_amps))
     if by_engine := [name for name in rated if name.startswith(("transformer.", "autotrans.")) and name not in stated]:
         notes.append(
             "Transformers that state no `normhkva` are rated at the engine's 110 % of their kVA, so a loading of 100 % "
             f"is 110 % of the nameplate: {listing(by_engine, 4)}."
         )
-    buses = feeder._wires.buses[1:]
+    buses = model.wires.buses[1:]
     low, high = (
         {} if (pu := _option(commands, name)) is None else dict.fromkeys(buses, pu) for name in ("normvmi", "normvma")
     )
-    return stating(feeder._with(notes=tuple(notes)), FileLimits(low, high, {}))
+    return with_model(feeder, model.replace(notes=tuple(notes)).stating(FileLimits(low, high, {})))
 
 
 def _option(commands: Sequence[str], start: str) -> float | None:

@@ -9,8 +9,8 @@ from feeders.arrays import Complexes, Floats, Ints
 from feeders.formats.opendss.engine import isolated
 from feeders.formats.opendss.stepping import in_place_kva, own_volts, rated_kva
 from feeders.unbalanced.circuit import Schedule
-from feeders.unbalanced.feeder import ThreePhaseFeeder
 from feeders.unbalanced.load_models import shares
+from feeders.unbalanced.model import UnbalancedModel
 from feeders.unbalanced.points import incidence
 from feeders.unbalanced.powerflow import phase_flow
 
@@ -41,16 +41,16 @@ class Probe(NamedTuple):
     course: Course  # at those rows
 
 
-def base_course(feeder: ThreePhaseFeeder) -> tuple[Course, Probe]:
+def base_course(feeder: UnbalancedModel) -> tuple[Course, Probe]:
     """The base solution as a single row."""
-    kva = np.array([[device.kva for device in feeder._devices]], complex)
+    kva = np.array([[device.kva for device in feeder.devices]], complex)
     course = Course(kva, np.arange(kva.size), np.full(kva.size, 1 + 1j), np.ones(1))
     return course, Probe(np.zeros(1), 0.0, [0], course)
 
 
-def course_over(feeder: ThreePhaseFeeder, starts_s: Floats, interval_s: float) -> tuple[Course, Probe]:
+def course_over(feeder: UnbalancedModel, starts_s: Floats, interval_s: float) -> tuple[Course, Probe]:
     """The mean over each interval of the engine's steps, which are as fine as its shapes."""
-    schedule = feeder._circuit.schedule
+    schedule = feeder.circuit.schedule
     assert schedule is not None
     finest_s = min((span.step_s for span in schedule.spans), default=interval_s)
     count = max(min(math.ceil(interval_s / finest_s - 1e-6), MAX_STEPS // len(starts_s)), 1)
@@ -69,10 +69,10 @@ def course_over(feeder: ThreePhaseFeeder, starts_s: Floats, interval_s: float) -
     return course, Probe(history_s[: places.max() + 1], step_s, places.tolist(), at_rows)
 
 
-def drawn_kva(feeder: ThreePhaseFeeder, kva: Complexes, v_slack_pu: Floats) -> tuple[Complexes, Floats]:
+def drawn_kva(feeder: UnbalancedModel, kva: Complexes, v_slack_pu: Floats) -> tuple[Complexes, Floats]:
     """Rows × the devices' ports: what each draws in the power flow at these rated powers, and its voltage over its
     rating. Without a solution they are the rated ones."""
-    wires, points, devices = feeder._wires, feeder._points, feeder._devices
+    wires, points, devices = feeder.wires, feeder.points, feeder.devices
     p_kw, q_kvar = np.zeros((2, len(kva), len(points.columns)))
     p_kw[:, -len(devices) :], q_kvar[:, -len(devices) :] = kva.real, kva.imag
     flow, ports = phase_flow(wires, points, p_kw, q_kvar, v_slack_pu), points.ports
@@ -83,9 +83,9 @@ def drawn_kva(feeder: ThreePhaseFeeder, kva: Complexes, v_slack_pu: Floats) -> t
     return (flow.port_kw[own] * active + 1j * flow.port_kvar[own] * reactive).T, v_pu.T
 
 
-def opendss_own_vm_pu(feeder: ThreePhaseFeeder, probe: Probe) -> Floats:
+def opendss_own_vm_pu(feeder: UnbalancedModel, probe: Probe) -> Floats:
     """The probe's rows × nodes: OpenDSS's solution of the model's own elements and shapes."""
-    circuit, wires = feeder._circuit, feeder._wires
+    circuit, wires = feeder.circuit, feeder.wires
     nodes, base_kv = (
         [f"{bus}.{number}" for bus, number in wires.node],
         dict(zip(wires.buses, wires.base_kv, strict=True)),
@@ -108,9 +108,9 @@ def _nearest(history_s: Floats, wanted_s: Floats, step_s: float) -> Ints:
 
 
 def _recorded(
-    feeder: ThreePhaseFeeder, schedule: Schedule, wanted_s: Floats, step_s: float, history_s: Floats
+    feeder: UnbalancedModel, schedule: Schedule, wanted_s: Floats, step_s: float, history_s: Floats
 ) -> Course:
-    circuit, devices = feeder._circuit, feeder._devices
+    circuit, devices = feeder.circuit, feeder.devices
     followed = [schedule.leaders.get(device.name, (device.name, 1 + 1j)) for device in devices]
     needed = {name for name, _ in followed}.difference(schedule.in_place)
     asked = [device for device in circuit.devices if device.name in needed]

@@ -15,6 +15,7 @@ from feeders.balanced.feeder import Feeder
 from feeders.balanced.tree import along_paths, flow_inputs
 from feeders.formats.pandapower import export
 from feeders.formats.pandapower.copies import OriginalTree
+from feeders.interface import model_of
 
 _BUSES_IN_A_NET = 5_000  # past this, a call's fixed cost no longer matters
 _MAX_ITERATIONS = 20
@@ -23,7 +24,7 @@ _MAX_ITERATIONS = 20
 def pandapower_vm_pu(feeder: Feeder, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats) -> Floats:
     """Voltage magnitudes by pandapower, intervals × buses; NaN in an interval where it does not converge.
 
-    The arguments are those of `ac_flow`. Most of the cost of ``runpp`` is fixed, so many intervals
+    The powers are as for `ac_flow`. Most of the cost of ``runpp`` is fixed, so many intervals
     are solved at once, as disjoint copies of the feeder in one net. A feeder with an ``origin`` is solved on that net,
     with these powers in the place of its loads, generators and storage, so that a mistake in importing it shows.
     """
@@ -46,7 +47,7 @@ def pandapower_vm_pu(feeder: Feeder, p_kw: Floats, q_kvar: Floats, v_slack_pu: F
 def _solver(feeder: Feeder, p_kw: Floats, q_kvar: Floats) -> Callable[[Floats, Floats, Floats], Floats]:
     if feeder.origin is not None:
         return OriginalTree(feeder.origin.net, feeder.buses.index).vm_pu
-    wires = export.wires(feeder, _tiny_pu(feeder, p_kw, q_kvar))
+    wires = export.wires(model_of(feeder), _tiny_pu(feeder, p_kw, q_kvar))
     return partial(_solve_together, wires, _no_load_vm_pu(feeder, wires))
 
 

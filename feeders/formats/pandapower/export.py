@@ -12,7 +12,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from feeders.balanced.feeder import Feeder
+from feeders.balanced.model import BalancedModel
 
 Table = dict[str, np.ndarray]  # equally long columns
 Elements = dict[str, Table]  # by the name of pandapower's table
@@ -38,7 +38,7 @@ _NEUTRAL: dict[str, dict[str, Any]] = {
 }
 
 
-def to_net(feeder: Feeder) -> pp.pandapowerNet:
+def to_net(feeder: BalancedModel) -> pp.pandapowerNet:
     """The feeder with its own loads and generators."""
     buses = feeder.buses
     elements = wires(feeder, TINY_PU)
@@ -54,7 +54,7 @@ def to_net(feeder: Feeder) -> pp.pandapowerNet:
     return net
 
 
-def wires(feeder: Feeder, tiny_pu: float) -> Elements:
+def wires(feeder: BalancedModel, tiny_pu: float) -> Elements:
     """The buses, branches and shunts. The feeder's buses come first, in their own order.
 
     An impedance below ``tiny_pu``, on a base of 1 MVA, is split into two larger ones.

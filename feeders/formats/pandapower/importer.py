@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
-from feeders.balanced.feeder import Origin
+from feeders.balanced.model import Origin
 from feeders.errors import InputError, listing, raise_if_any
 from feeders.formats.network import Network, Remark
 from feeders.formats.pandapower import branches as models

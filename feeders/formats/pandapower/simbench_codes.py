@@ -11,7 +11,7 @@ _PREFIX = "simbench:"
 _BARE_CODE = re.compile(r"\d-(ehv|hv|mv|lv|complete_data)\w*-.*sw")
 
 
-def lookup(name: str) -> Network | None:
+def simbench_net(name: str) -> Network | None:
     """The grid with a code such as "1-LV-rural1--0-sw", bare or after "simbench:"; None for any other name."""
     folded = name.strip().casefold()
     if not (folded.startswith(_PREFIX) or _BARE_CODE.fullmatch(folded)):

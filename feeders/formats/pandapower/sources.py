@@ -42,7 +42,7 @@ def is_workbook(path: Path) -> bool:
     return {b"bus", b"parameters"} <= sheets
 
 
-def from_file(path: Path) -> Network:
+def read_net(path: Path) -> Network:
     """Read what ``pandapower.to_json`` or ``pandapower.to_excel`` wrote.
 
     pandapower imports the modules that the file names, so the file must be trusted: see docs/files.md.
@@ -60,7 +60,7 @@ def from_file(path: Path) -> Network:
     return from_net(net, path.stem)
 
 
-def lookup(name: str) -> Network | None:
+def shipped_net(name: str) -> Network | None:
     """The net of ``pandapower.networks`` called NAME or "pandapower:NAME"; None for an unknown bare name."""
     folded = name.strip().casefold()
     bare = folded.removeprefix(_PREFIX)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from feeders.arrays import Floats
-from netdnem.pricing.grid import AcState, Flows, Grid, grid_of
+from netdnem.pricing.grid import AcState, Flows, Grid
+from netdnem.pricing.grids import grid_of
 from netdnem.studies.criteria import Criterion, bounds_of
 
 PU_PER_PERCENT = 0.01  # puts loading on one scale with voltage

@@ -10,7 +10,7 @@ from feeders.arrays import Ints
 from feeders.balanced.feeder import Feeder
 from feeders.errors import InputError, listing, raise_if_any
 from netdnem.parallel.workers import Workers, check_workers
-from netdnem.pricing.grid import grid_of
+from netdnem.pricing.grids import grid_of
 from netdnem.results.result import Tables
 from netdnem.running.run import Progress
 from netdnem.scenario.feeder_source import FeederSource, load_feeders

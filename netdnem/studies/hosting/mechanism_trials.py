@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from feeders.arrays import Floats, Ints
-from netdnem.pricing.grid import VIOLATION_PU, grid_of
+from netdnem.pricing.grid import VIOLATION_PU
+from netdnem.pricing.grids import grid_of
 from netdnem.running.block import Block, Charge, solve_block
 from netdnem.running.run import blocks_of, in_order, thread_count
 from netdnem.scenario.mechanisms import MECHANISMS

@@ -10,7 +10,8 @@ import pandas as pd
 
 from feeders.arrays import Bools, Floats
 from feeders.errors import InputError, listing, raise_if_any
-from netdnem.pricing.grid import Grid, grid_of
+from netdnem.pricing.grid import Grid
+from netdnem.pricing.grids import grid_of
 from netdnem.scenario.bus_names import column_named, hint_for
 from netdnem.scenario.feeder_source import FeederSource, load_feeder
 from netdnem.scenario.scenario import Scenario, setup_of

@@ -13,7 +13,7 @@ import pandas as pd
 
 from feeders.balanced.feeder import Feeder
 from feeders.errors import InputError, raise_if_any, suggestion
-from feeders.limits import file_limits_of
+from feeders.interface import model_of
 from netdnem.loading.feeder_section import BAND_KEYS
 from netdnem.loading.scaling import SCALE_KEYS, scaled
 from netdnem.scenario.assets import Battery
@@ -105,7 +105,7 @@ def _content(part: Any) -> Any:
         case np.ndarray():
             return part.tolist()
         case Feeder():
-            limits = part.exempt, file_limits_of(part)
+            limits = part.exempt, model_of(part).file_limits
             return _content([part.branches, part.buses, part.slack_bus, part.v_slack_pu, part.notes, *limits])
         case Market() | Mapping():
             return [[key, _content(value)] for key, value in dict(part).items()]
