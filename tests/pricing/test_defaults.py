@@ -32,7 +32,10 @@ def assert_no_worse(priced, unpriced):
 def test_a_healthy_regulated_feeder_stays_healthy():
     result = quick(netdnem.load_scenario(TWO_REGULATORS))
     assert grid_model_of(result) == ("ac", True)
-    assert tuple(result.intervals.iloc[0][["status", "binding_limits", "ac_violation"]]) == ("ok", "", False)
+    row = result.intervals.iloc[0]
+    assert (row["status"], row["ac_violation"]) == ("ok", False) and 0.25 < row["price_min"] < row["price_max"] < 0.4
+    inelastic = quick(netdnem.load_scenario(TWO_REGULATORS, {"members.elasticity": 0}))
+    assert inelastic.intervals["binding_limits"].item() == ""
     passive = quick(netdnem.load_scenario(TWO_REGULATORS, {"market.mechanism": "passive"})).intervals.iloc[0]
     assert (passive["vm_min_pu"], passive["vm_max_pu"]) == pytest.approx((0.9787, 1.0472), abs=1e-4)
 
