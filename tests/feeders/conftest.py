@@ -2,7 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import netdnem
 from feeders import Feeder
+from tests.unbalanced.models import written
 
 
 @pytest.fixture
@@ -58,3 +60,13 @@ def scaled_loads():
         return np.outer(factors, feeder.background_kw), np.outer(factors, feeder.background_kvar), v_slack_pu
 
     return build
+
+
+@pytest.fixture(scope="session")
+def master(tmp_path_factory):
+    return written(tmp_path_factory.mktemp("street"))
+
+
+@pytest.fixture(scope="session")
+def street(master):
+    return netdnem.load_feeder(master)

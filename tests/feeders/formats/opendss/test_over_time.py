@@ -12,7 +12,7 @@ from feeders.formats.opendss import over_time
 from netdnem.loading import load_shapes
 from tests.unbalanced.models import BASES, STREET, engine_vm_pu, written
 
-MODELS = Path(__file__).parents[1] / "faults" / "models"
+MODELS = Path(__file__).parents[3] / "faults" / "models"
 SUN = "new loadshape.sun npts=4 interval=1 mult=[0.1 0.6 1 0.3]\n"
 
 

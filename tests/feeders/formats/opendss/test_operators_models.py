@@ -12,7 +12,7 @@ from feeders.unbalanced.sensitivity import Adjoint
 from tests.unbalanced.models import engine_after, engine_vm_pu, our_vm_pu, written
 from tests.unbalanced.shapes import shape_in
 
-MODELS = Path(__file__).parents[1] / "faults" / "models"
+MODELS = Path(__file__).parents[3] / "faults" / "models"
 
 
 def text_of(name, *replacements):
