@@ -1,4 +1,8 @@
-"""A solution added up: kW and utility by owner, and prices by cause."""
+"""A solution added up: kW and utility by owner, and prices by cause.
+
+A piece's utility is the area under its demand curve. A node's price ``π = R·η + Aᵀ·λ`` (see `tree`) splits into the
+part that the voltage duals ``η`` set and the part that the ratings' duals ``λ`` set.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,7 +11,7 @@ import numpy as np
 
 from feeders.arrays import Floats, Ints
 from feeders.compiled import kernel
-from netdnem.solver.curves import HYPERBOLA, RAMP, Curves
+from netdnem.solver.curves import GENERATION, HYPERBOLA, LOAD, RAMP, STORAGE, Curves
 from netdnem.solver.offers import row_for
 from netdnem.solver.problem import CONGESTED, Network, Solution
 
@@ -27,17 +31,17 @@ class Accounts(NamedTuple):
     @property
     def gross_kw(self) -> Floats:
         """The power in play in each interval."""
-        return np.abs([part.sum(axis=1) for part in self[:3]]).sum(axis=0)
+        return np.abs([part.sum(axis=1) for part in (self.load_kw, self.generation_kw, self.storage_kw)]).sum(axis=0)
 
 
 def accounts_of(curves: Curves, kw: Floats, owners: int) -> Accounts:
-    totals = np.zeros((4, len(kw), owners))
-    _add_up(curves, kw, totals)
-    return Accounts(*totals)
+    kw_by_role, utility = np.zeros((3, len(kw), owners)), np.zeros((len(kw), owners))
+    _add_up(curves, kw, kw_by_role, utility)
+    return Accounts(kw_by_role[LOAD], kw_by_role[GENERATION], kw_by_role[STORAGE], utility)
 
 
 @kernel("the members' accounts")
-def _add_up(curves: Curves, kw: Floats, totals: Floats) -> None:
+def _add_up(curves: Curves, kw: Floats, kw_by_role: Floats, total_utility: Floats) -> None:
     """Utility is the area under a piece's curve (Alahmed et al., equation 21, for a ramp)."""
     for t in range(len(kw)):
         price, slope = curves.price[row_for(t, len(curves.price))], curves.slope[row_for(t, len(curves.slope))]
@@ -48,8 +52,8 @@ def _add_up(curves: Curves, kw: Floats, totals: Floats) -> None:
                 utility -= 0.5 * taken_kw * taken_kw / slope[i]
             elif curves.shape[i] == HYPERBOLA:
                 utility = price[i] * math.log(taken_kw)
-            totals[curves.role[i], t, curves.owner[i]] += taken_kw
-            totals[3, t, curves.owner[i]] += utility
+            kw_by_role[curves.role[i], t, curves.owner[i]] += taken_kw
+            total_utility[t, curves.owner[i]] += utility
 
 
 def limit_prices(network: Network, solution: Solution) -> tuple[Floats, Floats]:

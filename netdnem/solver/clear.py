@@ -1,4 +1,9 @@
-"""Clear a block of intervals."""
+"""Clear a block of intervals: the solver's entry point.
+
+1. Intervals that are netted together are folded into one (`netting`).
+2. The compiled loop solves each interval and checks its KKT conditions (`intervals`).
+3. An interval that fails the check is solved by Clarabel (`general`), and the loop resumes.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -37,10 +42,8 @@ def _share_among_twins(problem: Problem, solution: Solution) -> None:
     sensitivity_rows, congested = problem.network.sensitivity_rows, np.flatnonzero(solution.status & CONGESTED)
     if sensitivity_rows is None or not len(congested):
         return
-    first, grouped = (
-        2 * len(problem.network.parent),
-        np.flatnonzero(np.bincount(sensitivity_rows.twin)[sensitivity_rows.twin] > 1),
-    )
+    first = problem.network.first_sensitivity_row()
+    grouped = np.flatnonzero(np.bincount(sensitivity_rows.twin)[sensitivity_rows.twin] > 1)
     if not len(grouped):
         return
     rows, twins = first + grouped, first + sensitivity_rows.twin[grouped]

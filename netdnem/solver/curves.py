@@ -1,4 +1,8 @@
-"""Demand curves: every resource is a sum of pieces, each a falling curve of kW against price."""
+"""Demand curves: every resource is a sum of pieces, each a falling curve of kW against the price ``p``.
+
+A piece has one of three shapes: a ramp (quadratic utility), a hyperbola (log utility) or a step (linear utility).
+Consumption is positive, so generation is a piece with negative kW.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,9 +15,8 @@ from feeders.arrays import Floats, Ints
 # Shapes. Each is clipped to [min_kw, max_kw].
 RAMP = 0  # slope · (price − p)
 HYPERBOLA = 1  # price / (p + slope)
-STEP = (
-    2  # min_kw above `price − slope · kW` and max_kw below it; `slope` is 0 for both of these unless `price_corrected`
-)
+STEP = 2  # min_kw where p is above `price − slope · kW`, and max_kw where it is below
+# The `slope` of a hyperbola or a step is 0, except in curves from `price_corrected`.
 
 # Roles, for the accounts.
 LOAD = 0
@@ -63,7 +66,10 @@ def pieces(
 
 
 def price_corrected(curves: Curves, surcharge: Floats, damping: Floats, around_kw: Floats) -> Curves:
-    """Curves that answer ``p`` as these answer ``p + surcharge``, and whose steps also lean towards ``around_kw``."""
+    """Curves that answer ``p`` as the given ones answer ``p + surcharge``.
+
+    Steps also get a proximal term: their marginal utility falls by ``damping`` for each kW above ``around_kw``.
+    """
     is_step, is_hyperbola = curves.shape == STEP, curves.shape == HYPERBOLA
     price = curves.price - surcharge * ~is_hyperbola + damping * around_kw * is_step
     slope = np.where(is_hyperbola, surcharge, np.where(is_step, damping, curves.slope))

@@ -1,4 +1,8 @@
-"""The best battery schedule when the whole horizon is known: every interval in one program for the general solver."""
+"""The best battery schedule when the whole horizon is known: every interval in one program for the general solver.
+
+Each interval contributes its own `general.Program`. Rows for the stored energy ``e`` link them:
+``e[t] = e[t−1] + hours · (charge · efficiency − discharge / efficiency)``, between 0 and the capacity.
+"""
 
 from collections.abc import Sequence
 
@@ -41,7 +45,7 @@ def _intervals_apart(problem: Problem) -> Program:
         return sparse.kron(sparse.identity(copies), matrix, "csr")
 
     uses, defines, unit = equations(network, problem.node_of_owner[curves.owner])
-    count, meter, slope = defines.shape[0], len(network.parent), flat(curves.slope)
+    count, meter, slope = defines.shape[0], network.meter_row(), flat(curves.slope)
     cap = flat(widened(np.where(network.reach() > 0, problem.price_cap, 0.0), count))
     price_below, price_above = -cap, cap.copy()
     price_below[meter::count], price_above[meter::count] = problem.sell, problem.buy

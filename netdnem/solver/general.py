@@ -1,4 +1,9 @@
-"""The general solver behind the fast path: Clarabel on the sparse branch-flow form."""
+"""The general solver behind the fast path: Clarabel on the sparse branch-flow form.
+
+The variables are the pieces' kW and the rows' values, tied by one sparse equation for each row (`equations`). Bounds
+on rows are soft, at the price of the dual's cap. A log utility takes an exponential cone.
+`Program` names the symbols.
+"""
 
 from typing import NamedTuple
 
@@ -12,7 +17,7 @@ from netdnem.solver.problem import Network, Problem
 from netdnem.solver.workspace import Workspace
 
 _SOLVED = (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
-_REGULARISATIONS = (1e-8, 1e-7, 1e-6)  # Clarabel's own is too little to factor the long chains of a large feeder
+_REGULARISATIONS = (1e-8, 1e-7, 1e-6)  # Clarabel's own is too little to factor the long paths of a large feeder
 
 
 class Program(NamedTuple):
@@ -50,10 +55,8 @@ def solve_in_place(work: Workspace, problem: Problem) -> bool:
     is_log = offers.shape == HYPERBOLA
     # A step keeps its narrow ramp, which settles ties.
     curvature = np.divide(1.0, offers.slope, out=np.zeros(len(is_log)), where=(offers.slope > 0) & ~is_log)
-    marginal, (uses, defines, unit) = (
-        offers.edge + curvature * offers.anchor_kw,
-        equations(problem.network, offers.node),
-    )
+    marginal = offers.edge + curvature * offers.anchor_kw
+    uses, defines, unit = equations(problem.network, offers.node)
     bounds = rows.lower / unit, rows.upper / unit, rows.dual_min * unit, rows.dual_max * unit
     utility = is_log, marginal, is_log * offers.slope, curvature, offers.min_kw, offers.max_kw
     count = defines.shape[0]
@@ -67,7 +70,7 @@ def solve_in_place(work: Workspace, problem: Problem) -> bool:
 
 
 def equations(network: Network, node_of_piece: np.ndarray) -> tuple[sparse.csr_matrix, sparse.csr_matrix, Floats]:
-    """`Program.uses` and `Program.defines`, and each row's unit. After the rows come a sensitivity_rows's other slots.
+    """`Program.uses` and `Program.defines`, and each row's unit. After the rows come the triangular's other slots.
 
     A node's pieces take its flow less its children's; its drop is its parent's plus its branch's.
     """
@@ -112,9 +115,9 @@ def solve(program: Program, price_scale: float, tolerance: float = 1e-11) -> Opt
     kw, value, above, below, log_kw = _variables(len(free), len(priced), len(charged), len(charged), len(logs))
     hessian = kw.T @ sparse.diags(program.curvature[free] * unit_kw) @ kw
     cost = program.price_above[charged] @ above - program.price_below[charged] @ below
-    cost -= (program.marginal * ~program.is_log - program.surcharge)[free] @ kw + program.marginal[free][
-        logs
-    ] / unit_kw @ log_kw
+    per_kw = (program.marginal * ~program.is_log - program.surcharge)[free]
+    per_log_kw = program.marginal[free][logs] / unit_kw
+    cost -= per_kw @ kw + per_log_kw @ log_kw
     within = value[charged] - above + below
     blocks = [
         (program.uses[:, free] @ kw - program.defines @ value, program.rest - program.uses @ fixed_kw),

@@ -1,8 +1,13 @@
-"""The compiled loop over intervals: load the curves, find the prices, check them, and carry the batteries on."""
+"""The compiled loop over intervals. For each one:
+
+1. Load the demand curves, and cut them to the batteries' charge and the owners' envelopes.
+2. Find the one price between the sell and buy rates that comes closest to balancing the meter.
+3. If that violates a limit, find the duals (`congestion`).
+4. Record the answer, and carry the batteries' charge on.
+"""
 
 from feeders.compiled import inner, kernel, spliced
 from netdnem.solver.congestion import find_duals
-from netdnem.solver.coupled import load_weights, measure_coupled
 from netdnem.solver.offers import (
     confine,
     copy,
@@ -14,9 +19,10 @@ from netdnem.solver.offers import (
     sum_by_node,
     taken,
 )
-from netdnem.solver.optimality import TOLERANCE, rows_are_content
+from netdnem.solver.optimality import TOLERANCE, satisfies_kkt
 from netdnem.solver.problem import CONGESTED, ENVELOPE_UNMET, LIMIT_UNMET, STEP_WIDTH, Problem, Solution
-from netdnem.solver.tree import measure
+from netdnem.solver.sensitivity_rows import evaluate_sensitivity_rows, load_weights
+from netdnem.solver.tree import evaluate_rows
 from netdnem.solver.workspace import Workspace
 
 UNMET_TOLERANCE = 1e-7  # of the kW in play
@@ -51,7 +57,7 @@ def _prepare(problem: Problem, work: Workspace, solution: Solution, t: int) -> N
         confine(offers, offers.first[owner], offers.first[owner + 1], low, high)
     if not len(envelopes.lower_kw):
         return
-    # An envelope clips an owner's summed curve, which is to make it deaf beyond the price that meets the envelope.
+    # An envelope clips an owner's summed curve: its pieces stop at the price at which the envelope is met.
     for owner in range(len(problem.node_of_owner)):
         first, last = offers.first[owner], offers.first[owner + 1]
         lower_kw = envelopes.lower_kw[row_for(t, len(envelopes.lower_kw)), owner]
@@ -81,14 +87,14 @@ def _price_range(problem: Problem, t: int, owner: int) -> tuple[float, float]:
 def _size_batteries(problem: Problem, work: Workspace) -> None:
     """The myopic policy: a battery offers what its state of charge allows (Alahmed and Tong, section V-B)."""
     storage, offers = problem.storage, work.offers
-    hours = problem.hours * problem.netted  # its energy is spread evenly over a netting period
+    hours = problem.hours * problem.netted  # its energy is prices_from_duals evenly over a netting period
     for place in range(len(storage.piece)):
         i, battery = storage.piece[place], storage.battery[place]
         stored_kwh = work.stored_kwh[battery]
-        room_kw = (storage.capacity_kwh[battery] - stored_kwh) / (storage.charge_efficiency[battery] * hours)
+        max_charge_kw = (storage.capacity_kwh[battery] - stored_kwh) / (storage.charge_efficiency[battery] * hours)
         if offers.min_kw[i] == offers.max_kw[i]:  # scheduled in advance
             continue
-        offers.max_kw[i] = min(offers.max_kw[i], room_kw)
+        offers.max_kw[i] = min(offers.max_kw[i], max_charge_kw)
         offers.min_kw[i] = max(offers.min_kw[i], -stored_kwh * storage.discharge_efficiency[battery] / hours)
 
 
@@ -112,7 +118,7 @@ def _clear_alone(problem: Problem, work: Workspace, solution: Solution, t: int) 
 
 @spliced
 def _clear_together(problem: Problem, work: Workspace, solution: Solution, t: int) -> bool:
-    """Try one price for all (Dynamic NEM), and turn to the duals only if that breaks a limit."""
+    """Return whether the KKT conditions were met: by one price for all (Dynamic NEM), or else with duals."""
     offers, nodes, rows, limits = work.offers, work.nodes, work.rows, problem.limits
     meter, pieces = len(nodes.parent), len(offers.kw)
     buy, sell, width = problem.buy[t], problem.sell[t], STEP_WIDTH * problem.price_scale
@@ -127,10 +133,10 @@ def _clear_together(problem: Problem, work: Workspace, solution: Solution, t: in
         nodes.price[node] = price
     gross_kw = gross(offers)
     sum_by_node(offers, nodes)
-    measure(nodes, rows)
-    load_weights(work.coupled, problem.network.sensitivity_rows, t)
-    measure_coupled(work.coupled, nodes, rows)
-    if rows_are_content(rows, TOLERANCE * gross_kw):
+    evaluate_rows(nodes, rows)
+    load_weights(work.sensitivity, problem.network.sensitivity_rows, t)
+    evaluate_sensitivity_rows(work.sensitivity, nodes, rows)
+    if satisfies_kkt(rows, TOLERANCE * gross_kw):
         return True
     if not len(problem.price_correction):
         confine(offers, offers.first[0], pieces, -problem.price_cap, problem.price_cap)
@@ -158,7 +164,7 @@ def _record(problem: Problem, work: Workspace, solution: Solution, t: int) -> No
 
 @inner
 def _record_congestion(problem: Problem, work: Workspace, solution: Solution, t: int) -> None:
-    """Duals, limits that stay broken, and the thresholds, which depend on the duals (equation 13)."""
+    """Duals, limits that stay violated, and the thresholds, which depend on the duals (equation 13)."""
     offers, nodes, rows = work.offers, work.nodes, work.rows
     meter, unmet_kw = len(nodes.price), UNMET_TOLERANCE * gross(offers)
     for row in range(len(rows.dual)):

@@ -1,17 +1,16 @@
-"""What `tree` does along a spine, for watched rows that are coupled and so have a weight at every node.
+"""The KKT system for general sensitivity rows, which have a weight at every node: the dense counterpart of `tree`.
 
-With weights ``W``, springs ``D`` at the nodes and ``K`` at the rows, and pushes ``a`` and ``b``, the changes of power
-and of the duals are ``p = a − D·Wᵀy`` and ``y = b + K·W·p``. That ``y`` minimises
-``|√D·Wᵀy − a/√D|² + |y/√K − b/√K|²``. Neighbouring rows are nearly alike, so it is found by orthogonalisation, where
-the normal equations would lose it.
+``W`` holds the weights of the working set. With diagonals ``D`` at the nodes and ``K`` at the rows, and right-hand
+sides ``a`` and ``b``, the steps of power and of the duals are ``p = a − D·Wᵀy`` and ``y = b + K·W·p``. That ``y``
+minimises ``|√D·Wᵀy − a/√D|² + |y/√K − b/√K|²``. Neighbouring rows are nearly alike, so it is found by a QR
+factorisation, where the normal equations would lose it. A node or row is free if its diagonal is positive.
 """
 
 import math
 
 from feeders.arrays import Floats
 from feeders.compiled import called, unordered
-from netdnem.solver.tree import FLOW, POWER
-from netdnem.solver.workspace import LISTED, SPRUNG_NODES, SPRUNG_ROWS, Coupled, Spine
+from netdnem.solver.workspace import FLOW, FREE_NODES, FREE_ROWS, LISTED, POWER, SLOTS, ReducedTree, Sensitivity
 
 
 @unordered
@@ -29,74 +28,85 @@ def _add(target: Floats, factor: float, source: Floats, length: int) -> None:
 
 
 @called
-def propagate_coupled(coupled: Coupled, spine: Spine) -> None:
-    count, kw, price = len(coupled.kw), coupled.kw, coupled.price
+def propagate_dense(sensitivity: Sensitivity, reduced: ReducedTree) -> None:
+    """Set the outputs from the inputs: row values ``W·kW``, and minus the prices ``Wᵀ·duals``."""
+    count, kw, price = len(sensitivity.kw), sensitivity.kw, sensitivity.price
     for node in range(count):
-        kw[node], price[node] = spine.source[3 * node + POWER], coupled.pinned_price[node]
-    for k in range(coupled.counts[LISTED]):
-        weights = coupled.weights[coupled.listed[k]]
-        spine.signal[3 * k + FLOW] = _dot(weights, kw, count)
-        _add(price, spine.source[3 * k + FLOW], weights, count)
+        kw[node], price[node] = reduced.inputs[SLOTS * node + POWER], sensitivity.capped_price[node]
+    for k in range(sensitivity.counts[LISTED]):
+        weights = sensitivity.weights[sensitivity.listed[k]]
+        reduced.outputs[SLOTS * k + FLOW] = _dot(weights, kw, count)
+        _add(price, reduced.inputs[SLOTS * k + FLOW], weights, count)
     for node in range(count):
-        spine.signal[3 * node + POWER] = -price[node]
+        reduced.outputs[SLOTS * node + POWER] = -price[node]
 
 
 @called
-def factor_coupled(coupled: Coupled, spine: Spine) -> None:
-    """Modified Gram-Schmidt, over the nodes and rows that give way at all."""
-    nodes = sprung = 0
-    for node in range(len(coupled.kw)):
-        if spine.spring[3 * node + POWER] > 0:
-            coupled.sprung_node[nodes], coupled.root[nodes] = node, math.sqrt(spine.spring[3 * node + POWER])
+def factor_dense(sensitivity: Sensitivity, reduced: ReducedTree) -> None:
+    """QR by modified Gram-Schmidt, over the free nodes and rows. Q is ``basis``, and R is ``triangle`` transposed."""
+    nodes = free_rows = 0
+    for node in range(len(sensitivity.kw)):
+        if reduced.diagonal[SLOTS * node + POWER] > 0:
+            sensitivity.free_node[nodes], sensitivity.root[nodes] = (
+                node,
+                math.sqrt(reduced.diagonal[SLOTS * node + POWER]),
+            )
             nodes += 1
-    for k in range(coupled.counts[LISTED]):
-        spring = spine.spring[3 * k + FLOW]
-        if spring > 0:
-            column, weights = coupled.basis[sprung], coupled.weights[coupled.listed[k]]
+    for k in range(sensitivity.counts[LISTED]):
+        diagonal = reduced.diagonal[SLOTS * k + FLOW]
+        if diagonal > 0:
+            column, weights = sensitivity.basis[free_rows], sensitivity.weights[sensitivity.listed[k]]
             for i in range(nodes):
-                column[i] = coupled.root[i] * weights[coupled.sprung_node[i]]
-            for i in range(nodes, nodes + sprung):
+                column[i] = sensitivity.root[i] * weights[sensitivity.free_node[i]]
+            for i in range(nodes, nodes + free_rows):
                 column[i] = 0.0
-            column[nodes + sprung] = 1 / math.sqrt(spring)
-            coupled.sprung_row[sprung], coupled.is_stiff[sprung] = k, spring * _dot(column, column, nodes) > 1
-            for earlier in range(sprung):
-                along = coupled.triangle[sprung, earlier] = _dot(coupled.basis[earlier], column, nodes + earlier + 1)
-                _add(column, -along, coupled.basis[earlier], nodes + earlier + 1)
-            size = coupled.triangle[sprung, sprung] = math.sqrt(_dot(column, column, nodes + sprung + 1))
-            for i in range(nodes + sprung + 1):
+            column[nodes + free_rows] = 1 / math.sqrt(diagonal)
+            sensitivity.free_row[free_rows], sensitivity.is_dominant[free_rows] = (
+                k,
+                diagonal * _dot(column, column, nodes) > 1,
+            )
+            for earlier in range(free_rows):
+                along = sensitivity.triangle[free_rows, earlier] = _dot(
+                    sensitivity.basis[earlier], column, nodes + earlier + 1
+                )
+                _add(column, -along, sensitivity.basis[earlier], nodes + earlier + 1)
+            size = sensitivity.triangle[free_rows, free_rows] = math.sqrt(_dot(column, column, nodes + free_rows + 1))
+            for i in range(nodes + free_rows + 1):
                 column[i] /= size
-            sprung += 1
-    coupled.counts[SPRUNG_NODES], coupled.counts[SPRUNG_ROWS] = nodes, sprung
+            free_rows += 1
+    sensitivity.counts[FREE_NODES], sensitivity.counts[FREE_ROWS] = nodes, free_rows
 
 
 @called
-def solve_coupled(coupled: Coupled, spine: Spine) -> None:
-    """The change of every signal under the pushes. A row's push is replaced by the change of its dual."""
-    count, nodes, sprung = len(coupled.kw), coupled.counts[SPRUNG_NODES], coupled.counts[SPRUNG_ROWS]
-    rest, dual, push, step = coupled.rest, coupled.dual, spine.push, spine.signal_step
+def solve_dense(sensitivity: Sensitivity, reduced: ReducedTree) -> None:
+    """Set ``output_step``, and ``dual_step`` of the free rows, for the right-hand side ``rhs``."""
+    count, nodes, free_rows = len(sensitivity.kw), sensitivity.counts[FREE_NODES], sensitivity.counts[FREE_ROWS]
+    rest, dual, rhs, step = sensitivity.rest, sensitivity.dual, reduced.rhs, reduced.output_step
     for i in range(nodes):
-        rest[i] = push[3 * coupled.sprung_node[i] + POWER] / coupled.root[i]
-    for j in range(sprung):
-        slot = 3 * coupled.sprung_row[j] + FLOW
-        rest[nodes + j] = push[slot] / math.sqrt(spine.spring[slot])
-    for j in range(sprung):
-        dual[j] = _dot(coupled.basis[j], rest, nodes + j + 1)
-        _add(rest, -dual[j], coupled.basis[j], nodes + j + 1)
+        rest[i] = rhs[SLOTS * sensitivity.free_node[i] + POWER] / sensitivity.root[i]
+    for j in range(free_rows):
+        slot = SLOTS * sensitivity.free_row[j] + FLOW
+        rest[nodes + j] = rhs[slot] / math.sqrt(reduced.diagonal[slot])
+    for j in range(free_rows):
+        dual[j] = _dot(sensitivity.basis[j], rest, nodes + j + 1)
+        _add(rest, -dual[j], sensitivity.basis[j], nodes + j + 1)
     for node in range(count):
-        coupled.kw[node] = coupled.price[node] = 0.0
-    for j in range(sprung - 1, -1, -1):
-        _add(rest, -_dot(coupled.basis[j], rest, nodes + j + 1), coupled.basis[j], nodes + j + 1)  # mends rounding
-        dual[j] /= coupled.triangle[j, j]
-        _add(dual, -dual[j], coupled.triangle[j], j)
-        _add(coupled.price, dual[j], coupled.weights[coupled.listed[coupled.sprung_row[j]]], count)
+        sensitivity.kw[node] = sensitivity.price[node] = 0.0
+    for j in range(free_rows - 1, -1, -1):
+        _add(
+            rest, -_dot(sensitivity.basis[j], rest, nodes + j + 1), sensitivity.basis[j], nodes + j + 1
+        )  # reorthogonalise
+        dual[j] /= sensitivity.triangle[j, j]
+        _add(dual, -dual[j], sensitivity.triangle[j], j)
+        _add(sensitivity.price, dual[j], sensitivity.weights[sensitivity.listed[sensitivity.free_row[j]]], count)
     for i in range(nodes):
-        coupled.kw[coupled.sprung_node[i]] = coupled.root[i] * rest[i]
+        sensitivity.kw[sensitivity.free_node[i]] = sensitivity.root[i] * rest[i]
     for node in range(count):
-        step[3 * node + POWER] = -coupled.price[node]
-    for k in range(coupled.counts[LISTED]):
-        step[3 * k + FLOW] = _dot(coupled.weights[coupled.listed[k]], coupled.kw, count)
-    for j in range(sprung):
-        slot = 3 * coupled.sprung_row[j] + FLOW
-        push[slot] = dual[j]
-        if coupled.is_stiff[j]:  # it hardly moves, which the sum above would show only as rounding
-            step[slot] = -rest[nodes + j] / math.sqrt(spine.spring[slot])
+        step[SLOTS * node + POWER] = -sensitivity.price[node]
+    for k in range(sensitivity.counts[LISTED]):
+        step[SLOTS * k + FLOW] = _dot(sensitivity.weights[sensitivity.listed[k]], sensitivity.kw, count)
+    for j in range(free_rows):
+        slot = SLOTS * sensitivity.free_row[j] + FLOW
+        reduced.dual_step[slot] = dual[j]
+        if sensitivity.is_dominant[j]:  # the row hardly moves, which the sum above would show only as rounding
+            step[slot] = -rest[nodes + j] / math.sqrt(reduced.diagonal[slot])

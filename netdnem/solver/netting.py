@@ -1,4 +1,8 @@
-"""Netting over several intervals: they hang side by side under one meter, and clear as one."""
+"""Netting over several intervals: they hang side by side under one meter, and clear as one.
+
+`folded` makes one interval of each netting period, with a copy of the feeder for each interval in it. The copies
+share only node 0, and so the meter's row and its dual. `unfolded` sorts the solution back into intervals.
+"""
 
 import numpy as np
 
@@ -94,11 +98,11 @@ def unfolded(problem: Problem, whole: Solution) -> Solution:
         return np.hstack([each(values[:, :1]), values[:, 1:].reshape(intervals, -1)])
 
     kw, nodes = whole.kw.reshape(intervals, -1), 1 + (len(problem.network.parent) - 1) * copies
-    drops, flows, coupled = np.hsplit(whole.dual, [nodes, 2 * nodes])
+    drops, flows, general = np.hsplit(whole.dual, [nodes, 2 * nodes])
     return Solution(
         kw=kw,
         price=each(whole.price[:, ::copies]) if len(problem.meter_of_owner) else by_node(whole.price),
-        dual=np.hstack([by_node(drops), by_node(flows), coupled.reshape(intervals, coupled.shape[1] // copies)]),
+        dual=np.hstack([by_node(drops), by_node(flows), general.reshape(intervals, general.shape[1] // copies)]),
         net_at_buy_kw=each(whole.net_at_buy_kw / copies),
         net_at_sell_kw=each(whole.net_at_sell_kw / copies),
         stored_kwh=_stored_kwh(problem, kw, whole.stored_kwh),

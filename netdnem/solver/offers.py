@@ -1,4 +1,8 @@
-"""Kernels on demand curves: how much is taken at a price, and at what price so much is taken."""
+"""Kernels on demand curves: how much is taken at a price, and at what price so much is taken.
+
+At the price ``p``, a ramp or a step takes ``anchor_kw + slope · (edge − p)`` and a hyperbola ``edge / (p + slope)``,
+each clipped to its bounds. Their sum falls with ``p``, and `price_for` inverts it by Newton's method within a bracket.
+"""
 
 from feeders.arrays import Floats
 from feeders.compiled import inner, unordered
@@ -96,7 +100,7 @@ def gross(offers: Offers) -> float:
 
 @unordered
 def confine(offers: Offers, first: int, last: int, low_price: float, high_price: float) -> None:
-    """Make a run of owners' pieces deaf to prices outside a range, by narrowing their bounds."""
+    """Narrow the bounds of a run of owners' pieces to what they take between two prices."""
     for place in range(first, last):
         i = offers.by_owner[place]
         offers.min_kw[i], offers.max_kw[i] = taken(offers, i, high_price)[0], taken(offers, i, low_price)[0]

@@ -1,4 +1,9 @@
-"""The check that every interval must pass."""
+"""The check of the KKT conditions that every interval must pass.
+
+Pieces answer their prices and prices follow from the duals, so stationarity holds by construction. What is left is
+each row's residual: its value less the upper bound if its dual is positive, less the lower bound if its dual is
+negative, and otherwise its distance outside the bounds.
+"""
 
 from feeders.compiled import inner
 from netdnem.solver.workspace import Rows
@@ -7,19 +12,19 @@ TOLERANCE = 1e-9  # of the kW in play
 
 
 @inner
-def rows_are_content(rows: Rows, tolerance_kw: float) -> bool:
-    """Feasibility, complementarity and balance: each row lies within its bounds, and on the one its dual stands for.
+def satisfies_kkt(rows: Rows, tolerance_kw: float) -> bool:
+    """Return whether feasibility, complementarity and balance hold, and set each row's residual.
 
-    A dual at its own limit excuses its row. That is how the meter imports and exports, and how an interval that
-    cannot be made feasible ends.
+    A row may lie beyond its bound if its dual is at its cap. That is how the meter imports and exports, and how an
+    infeasible interval ends.
     """
-    content = True
+    satisfied = True
     for row in range(len(rows.value)):
         dual, value = rows.dual[row], rows.value[row]
         floor = rows.upper[row] if dual > 0 else rows.lower[row]
         ceiling = rows.lower[row] if dual < 0 else rows.upper[row]
-        gap = value - (floor if value < floor else ceiling if value > ceiling else value)
-        excused = ((gap > 0) & (dual >= rows.dual_max[row])) | ((gap < 0) & (dual <= rows.dual_min[row]))
-        rows.gap[row] = gap = 0.0 if excused else gap
-        content &= abs(gap) <= tolerance_kw * rows.reach[row]
-    return content
+        residual = value - (floor if value < floor else ceiling if value > ceiling else value)
+        is_at_cap = ((residual > 0) & (dual >= rows.dual_max[row])) | ((residual < 0) & (dual <= rows.dual_min[row]))
+        rows.residual[row] = residual = 0.0 if is_at_cap else residual
+        satisfied &= abs(residual) <= tolerance_kw * rows.reach[row]
+    return satisfied

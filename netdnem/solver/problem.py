@@ -3,7 +3,7 @@
 Members' utility less the meter's bill is maximised on a tree of nodes stored parent first. Node 0 is the meter.
 Each node has two rows, both linear in net consumption: the fall in squared voltage from the root to the node
 (rows ``0 … n−1``), and the flow into the node's subtree (rows ``n … 2n−1``). Row ``n`` is thus the meter's reading.
-An unbalanced feeder is no such tree, and adds a `SensitivityRows` of further rows (``2n …``).
+An unbalanced feeder is no such tree, and adds general sensitivity rows (``2n …``).
 A row's dual is positive at its upper bound, and a node's price is the duals weighted by its effect on the rows.
 """
 
@@ -29,7 +29,7 @@ STEP_WIDTH = 1e-7
 
 
 class SensitivityRows(NamedTuple):
-    """Rows that are any linear function of the kW at the tree's leaves. The triangular's first slots are the nodes."""
+    """Rows that are any linear function of the kW at the nodes. Slots 0 … n−1 of `triangular` are the nodes."""
 
     triangular: Triangular
     reach: Floats  # by slot: how far one kW moves it at most, or else 1 where it is in kW itself
@@ -44,13 +44,24 @@ class Network(NamedTuple):
     resistance: Floats  # fall in squared voltage along the branch into each node, per kW
     sensitivity_rows: SensitivityRows | None = None
 
+    def meter_row(self) -> int:
+        """The row of the meter's reading, which is the flow into node 0."""
+        return len(self.parent)
+
+    def envelope_row(self) -> int:
+        """The row of the community's envelope, which is the flow into node 1."""
+        return self.meter_row() + 1
+
+    def first_sensitivity_row(self) -> int:
+        return 2 * len(self.parent)
+
     def row_count(self) -> int:
-        return 2 * len(self.parent) + (len(self.sensitivity_rows.slot) if self.sensitivity_rows else 0)
+        return self.first_sensitivity_row() + (len(self.sensitivity_rows.slot) if self.sensitivity_rows else 0)
 
     def reach(self) -> Floats:
         """Each row's effect on itself, which turns its dual into a price and its value into kW."""
-        coupled = self.sensitivity_rows.reach[self.sensitivity_rows.slot] if self.sensitivity_rows else np.empty(0)
-        return np.concatenate([along_paths(np.add, self.parent, self.resistance), np.ones(len(self.parent)), coupled])
+        general = self.sensitivity_rows.reach[self.sensitivity_rows.slot] if self.sensitivity_rows else np.empty(0)
+        return np.concatenate([along_paths(np.add, self.parent, self.resistance), np.ones(len(self.parent)), general])
 
 
 class Limits(NamedTuple):
@@ -113,7 +124,7 @@ class Solution(NamedTuple):
 
 def unlimited(network: Network, intervals: int = 1) -> Limits:
     """No limit binds, and the meter's price leaves the tariff's rates only to balance the community."""
-    shape, meter = (intervals, network.row_count()), len(network.parent)
+    shape, meter = (intervals, network.row_count()), network.meter_row()
     limits = Limits(np.full(shape, -np.inf), np.full(shape, np.inf))
     limits.lower[:, meter] = limits.upper[:, meter] = 0.0
     return limits

@@ -1,4 +1,8 @@
-"""The check that every member and battery answers its announced price. It uses none of the solver's own work."""
+"""The check that every member and battery answers its announced price. It uses none of the solver's own work.
+
+Each piece's best response is worked out from its original curve, at the announced price plus and minus a margin. An
+owner's gap is the kW by which its pieces lie outside those ranges, or by which it misses an envelope that binds.
+"""
 
 import numpy as np
 

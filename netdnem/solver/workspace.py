@@ -1,4 +1,8 @@
-"""The solver's state for one interval. Python allocates it once for a block; the kernels fill it."""
+"""The solver's state for one interval. Python allocates it once for a block; the kernels fill it.
+
+`Offers`, `Nodes` and `Rows` hold the whole problem. `ReducedTree` and `Variables` hold the reduced problem, in the
+symbols of `kkt` and `tree`. `Sensitivity` is there only for a network with general sensitivity rows.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -9,10 +13,14 @@ from feeders.arrays import Floats, Indices, Ints
 from netdnem.solver.curves import HYPERBOLA
 from netdnem.solver.problem import Network, Problem
 
-# Flags in `Rows.watched`.
+# The slots of a node of the reduced tree. Node k's start at ``SLOTS * k``.
+SLOTS = 3
+POWER, VOLTAGE, FLOW = range(SLOTS)
+# Flags in `Rows.working`.
 UPPER, LOWER = 1, 2
-# Places in `Coupled.counts`.
-LISTED, SPRUNG_NODES, SPRUNG_ROWS, LAST_STORED, HOPELESS = range(5)
+# Places in `Sensitivity.counts`: the size of the working set, the numbers of nodes and of rows with a positive
+# diagonal, the place in `weights` last filled, and whether the interval is taken to be infeasible.
+LISTED, FREE_NODES, FREE_ROWS, LAST_STORED, INFEASIBLE = range(5)
 
 
 class Offers(NamedTuple):
@@ -33,14 +41,15 @@ class Offers(NamedTuple):
     min_kw: Floats
     max_kw: Floats
     kw: Floats
+    weight: Floats  # in the one row that `one_limit` meets
 
 
 class Nodes(NamedTuple):
     parent: Indices
     resistance: Floats
-    place: Indices  # on the spine, of the node or of its nearest ancestor there
-    twin: Indices
-    worst: Ints
+    place: Indices  # on the reduced tree, of the node or of its nearest ancestor there
+    twin: Indices  # the node nearest the root whose row depends on the same pieces
+    worst: Ints  # the most violated row among those twins
     flexible: Ints  # pieces in the subtree that can move
     price: Floats
     kw: Floats
@@ -50,36 +59,37 @@ class Rows(NamedTuple):
     reach: Floats  # a row's effect on itself, which turns its dual into a price and its value into kW
     dual_min: Floats
     dual_max: Floats
-    watched: Ints  # flags for the bounds that were seen broken
+    working: Ints  # flags for the bounds that are in the working set
     lower: Floats
     upper: Floats
     value: Floats
     dual: Floats
-    gap: Floats  # by how much the value exceeds what its dual asks for
+    residual: Floats  # of the KKT conditions: by how much the value exceeds what its dual asks for
 
 
-class Spine(NamedTuple):
-    """The nodes on the way to a watched row. Each has three slots: its power, its voltage row and its flow row.
+class ReducedTree(NamedTuple):
+    """The nodes on the paths to the working set. Each has three slots: its power, its voltage row and its flow row.
 
-    A slot's ``source`` is what variables put in (kW, or a dual), and its ``signal`` is what they get back (minus the
-    price, or the row's value).
+    A slot's input is the sum of its variables: kW, or a dual. Its output is what the network makes of all the inputs:
+    minus the price, or the row's value. A Newton step solves ``input_step = rhs + diagonal · output_step``.
     """
 
     parent: Indices
-    stiffest: Indices
+    dominant: Indices
     last_variable: Ints  # of each shape, to merge into
     resistance: Floats
-    fixed_source: Floats
-    source: Floats
-    signal: Floats
-    spring: Floats
-    push: Floats
-    signal_step: Floats
+    fixed_inputs: Floats
+    inputs: Floats
+    outputs: Floats
+    diagonal: Floats
+    rhs: Floats
+    output_step: Floats
+    dual_step: Floats  # in the slots of rows
     factors: Floats
 
 
 class Variables(NamedTuple):
-    """Each lies between 0 and its size, and is drawn up by the force ``offset − curvature·x + gain·signal``."""
+    """Each ``x`` lies between 0 and its size, and has the residual ``offset − curvature·x + gain·output``."""
 
     slot: Indices
     origin: Ints  # the row of a dual
@@ -87,27 +97,31 @@ class Variables(NamedTuple):
     offset: Floats
     curvature: Floats
     x: Floats
-    room: Floats  # size − x, kept apart for its precision
-    force: Floats
-    compliance: Floats
-    drive: Floats
+    slack: Floats  # size − x, kept apart for its precision
+    residual: Floats
+    inverse_curvature: Floats  # of the Newton step, with any barrier terms; 0 for a variable kept at its bound
+    rhs: Floats  # the right-hand side of the Newton step
     step: Floats
+    # For grouping pieces: the prices at which a group reaches its bounds, and its summed slope.
+    full_below: Floats
+    empty_above: Floats
+    slope: Floats
     # For pivoting.
     state: Ints
-    free_compliance: Floats
-    force_step: Floats
+    inverse_curvature_if_free: Floats
+    residual_step: Floats
     # For the interior-point method.
     weight: Floats
-    per_x: Floats
-    per_room: Floats
-    floor_force: Floats
-    ceiling_force: Floats
-    floor_step: Floats
-    ceiling_step: Floats
+    per_x: Floats  # 1 / x
+    per_slack: Floats
+    z_lower: Floats  # the multipliers of the two bounds
+    z_upper: Floats
+    z_lower_step: Floats
+    z_upper_step: Floats
 
 
-class Coupled(NamedTuple):
-    """A `SensitivityRows`, and the working arrays of `coupled` and `least_squares`."""
+class Sensitivity(NamedTuple):
+    """A `SensitivityRows`, and the working arrays of `sensitivity_rows` and `least_squares`."""
 
     first: Ints
     source: Indices
@@ -115,21 +129,21 @@ class Coupled(NamedTuple):
     slot: Indices
     upstream: Ints
     values: Floats  # by slot
-    standing: Ints  # by coupled row
+    history: Ints  # by sensitivity row
     mark: Ints
-    place: Ints  # by row: its place among the watched
+    place: Ints  # by row: its place in the working set
     store_of: Ints  # by row: its place in `weights`, if `row_of` agrees
     row_of: Ints
     weights: Floats  # stored rows × nodes
-    counts: Ints  # of watched rows, and of nodes and rows that give way; the place in `weights` last filled; a flag
-    listed: Ints  # by watched row: its place in `weights`
-    pinned_price: Floats  # by node, as are the next four
+    counts: Ints  # see the places named at the top
+    listed: Ints  # by row of the working set: its place in `weights`
+    capped_price: Floats  # by node, as are the next four
     kw: Floats
     price: Floats
-    sprung_node: Ints
-    root: Floats
-    sprung_row: Ints
-    is_stiff: Ints
+    free_node: Ints
+    root: Floats  # of the diagonal
+    free_row: Ints
+    is_dominant: Ints
     dual: Floats
     basis: Floats
     triangle: Floats
@@ -141,15 +155,15 @@ class Workspace(NamedTuple):
     weighted: Offers  # see `one_limit`
     nodes: Nodes
     rows: Rows
-    spine: Spine
+    reduced: ReducedTree
     variables: Variables
     stored_kwh: Floats
-    coupled: Coupled | None
+    sensitivity: Sensitivity | None
 
 
 FACTORS_PER_NODE = 16
-MOST_STEP_WORK = 5e7  # watched rows² × nodes; past it, the general solver is quicker
-MOST_COUPLED_ROWS = 250
+MOST_STEP_WORK = 5e7  # (rows in the working set)² × nodes; past it, the general solver is quicker
+MOST_SENSITIVITY_ROWS = 250
 # Compiled loops turn scalar, and so add in another order, on arrays that happen to lie closer together than this.
 _SPACING = 128
 _LABELS = ("by_owner", "first", "hyperbolas", "shape")
@@ -158,17 +172,17 @@ _DTYPES: dict[Any, type] = {Floats: np.float64, Ints: np.int64, Indices: np.uint
 
 def workspace_for(problem: Problem) -> Workspace:
     parent, resistance, _ = problem.network
-    offers, coupled = _offers(problem), _coupled(problem.network)
-    count, watched = len(parent), len(coupled.listed) if coupled else 0
+    offers, sensitivity = _offers(problem), _sensitivity(problem.network)
+    count, working = len(parent), len(sensitivity.listed) if sensitivity else 0
     return Workspace(
         offers,
         _allocate(Offers, len(offers.kw))._replace(**{name: getattr(offers, name) for name in _LABELS}),
         _allocate(Nodes, count, parent=parent.clip(0), resistance=resistance),
         _rows(problem),
-        _allocate(Spine, 3 * max(count, watched))._replace(factors=np.zeros((count, FACTORS_PER_NODE))),
-        _allocate(Variables, len(problem.curves.owner) + 4 * count + 2 * watched),
+        _allocate(ReducedTree, SLOTS * max(count, working))._replace(factors=np.zeros((count, FACTORS_PER_NODE))),
+        _allocate(Variables, len(problem.curves.owner) + 4 * count + 2 * working),
         problem.storage.initial_kwh.copy(),
-        coupled,
+        sensitivity,
     )
 
 
@@ -214,11 +228,11 @@ def _rows(problem: Problem) -> Rows:
 
 
 def most_coupled_rows(nodes: int) -> int:
-    """How many can bind at once before the general solver takes over."""
-    return min(MOST_COUPLED_ROWS, int((MOST_STEP_WORK / nodes) ** 0.5)) - 1
+    """How many general sensitivity rows can bind at once before the general solver takes over."""
+    return min(MOST_SENSITIVITY_ROWS, int((MOST_STEP_WORK / nodes) ** 0.5)) - 1
 
 
-def _coupled(network: Network) -> Coupled | None:
+def _sensitivity(network: Network) -> Sensitivity | None:
     if (sensitivity_rows := network.sensitivity_rows) is None:
         return None
     nodes, rows, envelopes = len(network.parent), network.row_count(), int((network.parent == 0).sum())
@@ -230,12 +244,12 @@ def _coupled(network: Network) -> Coupled | None:
     def ints(length: int) -> Ints:
         return np.zeros(length, np.int64)
 
-    return Coupled(
+    return Sensitivity(
         *sensitivity_rows.triangular,
         sensitivity_rows.slot,
         sensitivity_rows.upstream,
         values=floats(sensitivity_rows.triangular.size),
-        standing=ints(len(sensitivity_rows.slot)),
+        history=ints(len(sensitivity_rows.slot)),
         mark=ints(len(sensitivity_rows.slot)),
         place=ints(rows),
         store_of=ints(rows),
@@ -243,13 +257,13 @@ def _coupled(network: Network) -> Coupled | None:
         weights=floats(most, nodes),
         counts=ints(5),
         listed=ints(most),
-        pinned_price=floats(nodes),
+        capped_price=floats(nodes),
         kw=floats(nodes),
         price=floats(nodes),
-        sprung_node=ints(nodes),
+        free_node=ints(nodes),
         root=floats(nodes),
-        sprung_row=ints(most),
-        is_stiff=ints(most),
+        free_row=ints(most),
+        is_dominant=ints(most),
         dual=floats(most),
         basis=floats(most, nodes + most),
         triangle=floats(most, most),
