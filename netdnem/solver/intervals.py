@@ -87,7 +87,7 @@ def _price_range(problem: Problem, t: int, owner: int) -> tuple[float, float]:
 def _size_batteries(problem: Problem, work: Workspace) -> None:
     """The myopic policy: a battery offers what its state of charge allows (Alahmed and Tong, section V-B)."""
     storage, offers = problem.storage, work.offers
-    hours = problem.hours * problem.netted  # its energy is prices_from_duals evenly over a netting period
+    hours = problem.hours * problem.netted  # its energy is spread evenly over a netting period
     for place in range(len(storage.piece)):
         i, battery = storage.piece[place], storage.battery[place]
         stored_kwh = work.stored_kwh[battery]

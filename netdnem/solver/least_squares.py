@@ -93,9 +93,8 @@ def solve_dense(sensitivity: Sensitivity, reduced: ReducedTree) -> None:
     for node in range(count):
         sensitivity.kw[node] = sensitivity.price[node] = 0.0
     for j in range(free_rows - 1, -1, -1):
-        _add(
-            rest, -_dot(sensitivity.basis[j], rest, nodes + j + 1), sensitivity.basis[j], nodes + j + 1
-        )  # reorthogonalise
+        # Orthogonalise once more, to mend rounding.
+        _add(rest, -_dot(sensitivity.basis[j], rest, nodes + j + 1), sensitivity.basis[j], nodes + j + 1)
         dual[j] /= sensitivity.triangle[j, j]
         _add(dual, -dual[j], sensitivity.triangle[j], j)
         _add(sensitivity.price, dual[j], sensitivity.weights[sensitivity.listed[sensitivity.free_row[j]]], count)
