@@ -20,8 +20,9 @@ from netdnem.settlement import RULES
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 SIMBENCH_CODE = re.compile(r"1-[LM]V-\w+--\d-")
-DOCUMENTS = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+DOCUMENTS = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 GUIDES = sorted(ROOT.glob("docs/guides/*.md"))
+WRITTEN_BY_RECIPES = {"netdnem/settlement/by_volume.py", "feeders/formats/plain.py"}
 
 
 def text_of(page):
@@ -100,12 +101,51 @@ def test_relative_links_resolve(page):
     assert broken == []
 
 
-def test_the_architecture_page_names_code_that_exists():
-    flow = text_of(ROOT / "docs/architecture.md").partition("## Import direction")[0]
-    names = re.findall(r"`(\w+(?:\.\w+)+)`", flow)
-    assert len(names) > 15
-    for name in names:
-        assert callable(pkgutil.resolve_name(f"netdnem.{name}")), name
+def exists(name):
+    try:
+        pkgutil.resolve_name(name)
+    except (ImportError, AttributeError):
+        return False
+    return True
+
+
+@pytest.mark.parametrize("page", DOCUMENTS, ids=lambda path: path.relative_to(ROOT).as_posix())
+def test_the_code_that_a_page_names_exists(page):
+    """A dotted name starts at a package, or at a folder of `netdnem`. A path starts at the repository's root."""
+    prose = BLOCK.sub("", text_of(page))
+    missing = []
+    for name in re.findall(r"`(\w+(?:\.\w+)+)[`(]", prose):
+        first, *_, last = name.split(".")
+        if last in ("py", "md", "toml", "html", "csv", "json"):
+            continue
+        if first in ("feeders", "netdnem") and not exists(name):
+            missing.append(name)
+        if (ROOT / "netdnem" / first).is_dir() and not exists(f"netdnem.{name}"):
+            missing.append(name)
+    paths = set(re.findall(r"`((?:feeders|netdnem|tests|examples|benchmarks|docs)/[\w/.]*)`", prose))
+    missing += [path for path in paths - WRITTEN_BY_RECIPES if not (ROOT / path).exists()]
+    assert missing == []
+
+
+def folders_in_the_diagram():
+    diagram = dict(BLOCK.findall(text_of(ROOT / "docs/architecture.md")))["text"]
+    folders, parts = [], []
+    for indent, name in re.findall(r"^( *)(\w+)/", diagram, re.MULTILINE):
+        parts = [*parts[: len(indent) // 4], name]
+        folders.append("/".join(parts))
+    return folders
+
+
+def test_the_diagram_shows_the_real_folders():
+    files = [file for package in ("feeders", "netdnem") for file in (ROOT / package).rglob("*.*")]
+    real = {file.parent.relative_to(ROOT).as_posix() for file in files if "__pycache__" not in file.parts}
+    assert sorted(folders_in_the_diagram()) == sorted(real)
+
+
+def test_the_diagram_lists_folders_in_the_order_of_their_imports():
+    layers = runpy.run_path(str(ROOT / "tests/test_import_direction.py"))["LAYERS"]
+    shown = [folder.replace("/", ".") for folder in folders_in_the_diagram() if re.fullmatch(r"netdnem/\w+", folder)]
+    assert shown == [layer for layer in layers if layer in shown]
 
 
 def test_the_recipes_for_extending_work_together(tmp_path, monkeypatch):
