@@ -8,13 +8,27 @@ TESTS = Path(__file__).parent
 
 # Folders and files that start other processes, draw, run long studies, or solve many cases with a general solver.
 SLOW = [
+    "auditing",
     "cli",
     "cosim",
     "dayahead",
     "parallel",
+    "pricing",
     "report",
+    "studies",
     "unbalanced",
+    "feeders/test_crosscheck.py",
+    "feeders/test_export.py",
+    "feeders/test_pandapower_import.py",
+    "loading/test_from_network.py",
     "results/test_disasters.py",
+    "scenario/test_feeder_source.py",
+    "scenario/test_theorems.py",
+    "solver/test_against_cvxpy.py",
+    "solver/test_foresight.py",
+    "solver/test_large.py",
+    "tabular/test_limits.py",
+    "tabular/test_saved_forms.py",
     "test_compiled.py",
     "test_docs.py",
 ]

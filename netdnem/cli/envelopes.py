@@ -45,7 +45,7 @@ def envelopes(
         import netdnem
 
         options.check_out(out, "envelopes")
-        judged_by = options.criterion_from(
+        chosen_criterion = options.criterion_from(
             criterion,
             loading_percent,
             v_min_pu=v_min_pu,
@@ -57,7 +57,12 @@ def envelopes(
         loaded = netdnem.load_scenario(scenario, options.parse_overrides(settings))
     with working("Sharing the feeder's capacity") as progress, options.as_flags("max_kw"):
         found = netdnem.envelopes(
-            loaded, method=method.value, criterion=judged_by, max_kw=max_kw, up_to_size=up_to_size, progress=progress
+            loaded,
+            method=method.value,
+            criterion=chosen_criterion,
+            max_kw=max_kw,
+            up_to_size=up_to_size,
+            progress=progress,
         )
     found.save(out, format=file_format.value)
 
