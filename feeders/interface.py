@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from feeders.arrays import Bools, Floats, Ints
+from feeders.controls.discrete import NO_CONTROLS, Controls
 from feeders.errors import InputError, listing, suggestion
 from feeders.limits import RATE_THEM, FileLimits
 from feeders.notebook import feeder_html
@@ -64,6 +65,7 @@ class FeederModel(ABC):
     exempt: tuple[str, ...] = ()  # the buses and branches to which no limit applies
     file_limits: FileLimits | None = None  # whether they are in use or not
     regulated_buses: tuple[str, ...] = ()  # regulators' outputs, where the source names them
+    controls: Controls = NO_CONTROLS  # those that act
     schedule: "Schedule | None" = None  # of an OpenDSS model with load shapes
     import_check: Callable[[], Floats] | None = None  # by time: how far, in pu, imported series are from the source's
 

@@ -79,7 +79,7 @@ class WorkingSet(TreeRows):
         network = self._network(np.zeros((1, capacity, nodes - FIRST_BUS)))
         limits = unlimited(network, intervals)
         for bounds, meter_bounds in zip(limits, bare.limits, strict=True):
-            bounds[:, nodes + FIRST_BUS] = meter_bounds[:, 2 + FIRST_BUS]
+            bounds[:, nodes + FIRST_BUS] = meter_bounds[:, bare.network.envelope_row()]
         self.problem = bare._replace(network=network, node_of_owner=grid.node_of_owner, limits=limits)
         size_kw = np.maximum(np.abs(bare.curves.min_kw), np.abs(np.nan_to_num(bare.curves.max_kw, posinf=1e12)))
         by_bus = grid.to_solver_buses(grid.node_of_owner[bare.curves.owner] - FIRST_BUS)

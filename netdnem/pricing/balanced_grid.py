@@ -39,7 +39,7 @@ class BalancedGrid(Grid):
         return sparse.csc_matrix((np.ones(len(bus)), bus, np.arange(len(bus) + 1)), (len(self.buses), len(bus)))
 
     def limits(self, given: Loads) -> tuple[Limits, Bools]:
-        base = linear_flow(self.feeder.tree, *given.for_each(1))
+        base = linear_flow(self.feeder.tree, *given.for_each(1)[:3])
         return self.bounds(base.v_squared, base.p_kw[:, self.rated], base.q_kvar[:, self.rated])
 
     def linear_parts(self, solution: Solution) -> PriceParts:
@@ -53,17 +53,17 @@ class BalancedGrid(Grid):
         loads = given.plus(self.by_bus(connection_kw))
         exact = self.ac(loads)
         with np.errstate(invalid="ignore"):  # far past collapse, the linear model's squared voltage is negative
-            vm_linear_pu = np.sqrt(linear_flow(self.feeder.tree, *loads).v_squared)
+            vm_linear_pu = np.sqrt(linear_flow(self.feeder.tree, *loads[:3]).v_squared)
         return Flows(loads, exact.vm_pu, vm_linear_pu, exact.loading_percent, exact.loss_kw, exact.converged)
 
     def ac(self, loads: Loads) -> AcState:
-        flow = ac_flow(self.feeder.tree, *loads)
+        flow = ac_flow(self.feeder.tree, *loads[:3])
         return AcState(flow.vm_pu, flow.loading_percent[:, self.rated], flow.loss_kw, flow.slack_kw, flow.converged)
 
     def independent_vm_pu(self, loads: Loads) -> Floats:
         from feeders.formats.pandapower.crosscheck import pandapower_vm_pu  # pandapower takes seconds to import
 
-        return pandapower_vm_pu(self.feeder, *loads)
+        return pandapower_vm_pu(self.feeder, *loads[:3])
 
     def background_generation_kw(self, rows: slice) -> Floats:
         """Where the background is a series of net consumption, only its exports are known to be generation."""
@@ -78,7 +78,7 @@ class _Point(OperatingPoint):
     def __init__(self, grid: BalancedGrid, given: Loads, bus_kw: Floats) -> None:
         self.grid, self.bus_kw = grid, bus_kw
         self.loads = given.plus(bus_kw)
-        flow, self.phasors = ac_phasors(grid.feeder.tree, *self.loads)
+        flow, self.phasors = ac_phasors(grid.feeder.tree, *self.loads[:3])
         self.v_squared, self.loss_kw, self.converged = flow.vm_pu**2, flow.loss_kw, flow.converged
         self.currents = sensitivity.branch_currents(grid.feeder.tree, self.phasors, grid.rated)
 

@@ -15,6 +15,8 @@ FIRST_BUS = 1  # the solver's node 0 is the meter, so its bus k is node k + 1
 VIOLATION_PU = 1e-6  # smaller excursions are rounding
 VIOLATION_PERCENT = 1e-4
 
+_NONE = np.empty((1, 0))
+
 
 class Loads(NamedTuple):
     """Consumption by `Grid.columns`, and the slack's voltage: a row an interval, or one for all."""
@@ -22,6 +24,14 @@ class Loads(NamedTuple):
     p_kw: Floats
     q_kvar: Floats
     v_slack_pu: Floats
+    state: Floats = _NONE  # of the regulators and switched capacitors; without columns, that of the base solution
+    offered_kw: Floats = _NONE  # by inverter; `p_kw` counts it already, as if all of it were injected
+    hour: Floats = np.zeros(1)  # of the day
+
+    def at(self, rows: Ints | Bools | slice) -> "Loads":
+        """Some of the intervals. What holds for all stays a single row."""
+        intervals = max(map(len, self))
+        return Loads(*(values[rows] if len(values) == intervals else values for values in self))
 
     def for_each(self, intervals: int) -> "Loads":
         intervals = max(intervals, *(len(values) for values in self))
@@ -43,6 +53,8 @@ class Flows(NamedTuple):
     loss_kw: Floats
     converged: Bools
     unbalance_percent: Floats | None = None  # by `Grid.three_phase_buses`
+    inverter_kw: Floats = _NONE  # injected, by inverter
+    inverter_kvar: Floats = _NONE
 
 
 class AcState(NamedTuple):
@@ -53,6 +65,15 @@ class AcState(NamedTuple):
     loss_kw: Floats
     slack_kw: Floats
     converged: Bools
+    inverter_kw: Floats = _NONE  # injected, by inverter
+    inverter_kvar: Floats = _NONE
+
+
+class Settled(NamedTuple):
+    """Where regulators and switched capacitors come to rest, by interval."""
+
+    state: Floats
+    is_hunting: Bools  # they found no rest
 
 
 class PriceParts(NamedTuple):
@@ -68,6 +89,8 @@ class OperatingPoint(ABC):
 
     loss_kw: Floats
     converged: Bools
+    inverter_kw: Floats = _NONE  # injected, by inverter
+    inverter_kvar: Floats = _NONE
 
     @abstractmethod
     def limits(self) -> tuple[Limits, Bools]:
@@ -128,6 +151,14 @@ class Grid(ABC):
     @abstractmethod
     def ac(self, loads: Loads) -> AcState: ...
 
+    def settle(self, loads: Loads, start: Floats, in_sequence: bool = True) -> Settled:
+        """Let the regulators and switched capacitors act until they rest.
+
+        In sequence, ``start`` is one state and each interval starts where the last ended. Otherwise it has a row for
+        each interval.
+        """
+        raise NotImplementedError
+
     @abstractmethod
     def independent_vm_pu(self, loads: Loads) -> Floats | None:
         """None if the program is not installed."""
@@ -178,7 +209,8 @@ class Grid(ABC):
 
     def background(self, rows: slice) -> Loads:
         v_slack_pu = self.site.v_slack_pu if len(self.site.v_slack_pu) == 1 else self.site.v_slack_pu[rows]
-        return Loads(self.site.background_kw.block(rows), self.site.background_kvar.block(rows), v_slack_pu)
+        p_kw, q_kvar = self.site.background_kw.block(rows), self.site.background_kvar.block(rows)
+        return Loads(p_kw, q_kvar, v_slack_pu, offered_kw=self.site.own_offered_kw(rows))
 
     def given_loads(self, q_kvar: Floats, rows: slice) -> Loads:
         """All that prices do not move: the background, and the members' reactive power."""
@@ -209,6 +241,12 @@ class Grid(ABC):
     def outside_band_pu(self, vm_pu: Floats) -> Floats:
         """How far the worst bus lies outside its band in each interval; negative inside."""
         return np.maximum(self.site.v_min_pu - vm_pu, vm_pu - self.site.v_max_pu).max(axis=1)
+
+    def violations(self, state: AcState) -> Floats:
+        """2 × intervals: the worst of voltage and of loading, in multiples of the least that counts as a violation."""
+        overload_percent = state.loading_percent.max(axis=1, initial=0) - 100 * self.site.rating_share
+        worst = [self.outside_band_pu(state.vm_pu) / VIOLATION_PU, overload_percent / VIOLATION_PERCENT]
+        return np.where(state.converged, np.maximum(worst, 0), np.inf)
 
     def limit_names(self) -> tuple[np.ndarray, np.ndarray]:
         """What each of the solver's rows stands for when its dual is positive, and when it is negative."""

@@ -49,7 +49,8 @@ def pose(setup: Setup, mechanism: Mechanism, demand: Demand, rows: slice, stored
     if mechanism.sees_meter_envelope:
         import_kw, export_kw = (limit if len(limit) == 1 else limit[rows] for limit in setup.meter_limits_kw)
         limits = unlimited(single_bus(), max(len(import_kw), len(export_kw)))
-        limits.upper[:, 2 + FIRST_BUS], limits.lower[:, 2 + FIRST_BUS] = import_kw, -export_kw
+        envelope = single_bus().envelope_row()
+        limits.upper[:, envelope], limits.lower[:, envelope] = import_kw, -export_kw
     return Problem(
         curves=_loads_only(demand.curves) if is_passive else demand.curves,
         node_of_owner=np.full(demand.owners, FIRST_BUS),
@@ -75,22 +76,22 @@ def _loads_only(curves: Curves) -> Curves:
 
 def on_feeder(problem: Problem, grid: Grid, given: Loads) -> tuple[Problem, np.ndarray]:
     """The problem with the linear model's limits, and the intervals in which reactive power alone breaks a rating."""
-    limits, hopeless = grid.limits(given)
+    limits, is_unreachable = grid.limits(given)
     if len(problem.limits.lower) > len(limits.lower):
         limits = Limits(*(np.repeat(bounds, len(problem.buy), axis=0) for bounds in limits))
     envelope = grid.node_count + FIRST_BUS
     for bounds, meter_bounds in zip(limits, problem.limits, strict=True):
-        bounds[:, envelope] = meter_bounds[:, 2 + FIRST_BUS]
-    return problem._replace(network=grid.network, node_of_owner=grid.node_of_owner, limits=limits), hopeless
+        bounds[:, envelope] = meter_bounds[:, problem.network.envelope_row()]
+    return problem._replace(network=grid.network, node_of_owner=grid.node_of_owner, limits=limits), is_unreachable
 
 
 def solve(problem: Problem, grid: Grid | None = None, given: Loads | None = None) -> Cleared:
     """Clear the problem, within the feeder's limits if one is given."""
     if grid is None or given is None:
         return Cleared(problem, clear(problem))
-    problem, hopeless = on_feeder(problem, grid, given)
+    problem, is_unreachable = on_feeder(problem, grid, given)
     solution = clear(problem)
-    solution.status[:] |= LIMIT_UNMET * hopeless
+    solution.status[:] |= LIMIT_UNMET * is_unreachable
     return Cleared(problem, solution, grid)
 
 

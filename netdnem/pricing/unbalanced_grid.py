@@ -82,7 +82,7 @@ class UnbalancedGrid(Grid):
         return np.flatnonzero(self.points.is_service & ((self.points.across > 0) @ nodes > 0))
 
     def limits(self, given: Loads) -> tuple[Limits, Bools]:
-        p_kw, q_kvar, v_slack_pu = given.for_each(1)
+        p_kw, q_kvar, v_slack_pu = given.for_each(1)[:3]
         slots = self.model.slots(p_kw, q_kvar)
         return self.movable_bounds(self.model.v_squared(slots, v_slack_pu), *self.model.flows(slots, v_slack_pu))
 
@@ -109,7 +109,7 @@ class UnbalancedGrid(Grid):
 
     def flows(self, given: Loads, connection_kw: Floats) -> Flows:
         loads = given.plus(self.by_bus(connection_kw))
-        flow = phase_flow(self.wires, self.points, *loads)
+        flow = phase_flow(self.wires, self.points, *loads[:3])
         with np.errstate(invalid="ignore"):  # far past collapse, the linear model's squared voltage is negative
             vm_linear_pu = np.sqrt(self.model.v_squared(self.model.slots(*loads[:2]), loads.v_slack_pu))
         vm_pu, loading_percent, *_ = self._state(flow)
@@ -117,14 +117,14 @@ class UnbalancedGrid(Grid):
         return Flows(loads, vm_pu, vm_linear_pu, loading_percent, flow.loss_kw, flow.converged, unbalance)
 
     def ac(self, loads: Loads) -> AcState:
-        return self._state(phase_flow(self.wires, self.points, *loads))
+        return self._state(phase_flow(self.wires, self.points, *loads[:3]))
 
     def _state(self, flow: PhaseFlow) -> AcState:
         vm_pu, loading = magnitudes(self.points.across @ flow.voltage), magnitudes(flow.current) / self.rating_kva
         return AcState(vm_pu, 100 * loading, flow.loss_kw, flow.slack_kva.real, flow.converged)
 
     def independent_vm_pu(self, loads: Loads) -> Floats | None:
-        return opendss_vm_pu(model_of(self.feeder), self.points, *loads) if is_installed() else None
+        return opendss_vm_pu(model_of(self.feeder), self.points, *loads[:3]) if is_installed() else None
 
     def background_generation_kw(self, rows: slice) -> Floats:
         return np.maximum(-self.site.background_kw.block(rows), 0)
@@ -133,7 +133,7 @@ class UnbalancedGrid(Grid):
 class UnbalancedPoint(OperatingPoint):
     def __init__(self, grid: UnbalancedGrid, given: Loads, bus_kw: Floats) -> None:
         self.grid, self.bus_kw = grid, bus_kw
-        self.flow = flow = phase_flow(grid.wires, grid.points, *given.plus(bus_kw))
+        self.flow = flow = phase_flow(grid.wires, grid.points, *given.plus(bus_kw)[:3])
         self.loss_kw, self.converged = flow.loss_kw, flow.converged
         self.across, at_conductors = grid.points.across @ flow.voltage, flow.voltage[grid.wires.conductors.node]
         with np.errstate(invalid="ignore"):  # where the flow diverged

@@ -25,7 +25,7 @@ class CrossCheck:
 
     def add(self, flows: Flows, intervals: dict[str, np.ndarray], start: int) -> None:
         if self.choice == "all":
-            self._compare(Loads(*(part[flows.converged] for part in flows.loads)), flows.vm_pu[flows.converged])
+            self._compare(flows.loads.at(flows.converged), flows.vm_pu[flows.converged])
         elif self.choice == "stressed":
             stresses = (
                 -intervals["vm_min_pu"],

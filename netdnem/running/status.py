@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from feeders.arrays import Bools, Floats, Ints
-from netdnem.pricing.grid import VIOLATION_PERCENT, VIOLATION_PU, Grid, Loads
+from netdnem.pricing.grid import VIOLATION_PERCENT, VIOLATION_PU, Grid
 from netdnem.pricing.prices import price_of_owner
 from netdnem.running.block import Block
 from netdnem.scenario.scenario import Setup
@@ -82,7 +82,7 @@ class Statuses:
         excess[:, 1, grid.rating_rows] = 0.0
 
         background = grid.background(block.rows)
-        alone = grid.ac(Loads(*(part[at] if len(part) > 1 else part for part in background)).plus(np.zeros((1, 1))))
+        alone = grid.ac(background.for_each(len(flows.converged)).at(at).plus(np.zeros((1, 1))))
         return excess, _excess(grid, alone.vm_pu, alone.loading_percent) * (excess > 0)
 
     def _binding(self, dual: Floats) -> list[str]:

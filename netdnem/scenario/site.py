@@ -5,8 +5,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from feeders.arrays import Floats, Ints
+from feeders.controls.discrete import Controls
+from feeders.controls.inverters import OFF_KW, InverterUnit
 from feeders.errors import InputError, listing, raise_if_any
 from feeders.interface import Connection, FeederModel, Layout, model_of
 from feeders.unbalanced.connections import Phases
@@ -40,6 +43,14 @@ class SiteSettings(Protocol):
     def v_max_volts(self) -> float | None: ...
 
 
+class SiteInverters(NamedTuple):
+    """All inverters that answer their voltage: the feeder's own, then the connections'."""
+
+    units: tuple[InverterUnit, ...] = ()
+    placement: sparse.csc_matrix = sparse.csc_matrix((0, 0))  # `Site.columns` × units, in shares that sum to 1
+    connection: Ints = np.empty(0, np.int64)  # by unit; −1 for the feeder's own and for PV that a study adds
+
+
 class Site(NamedTuple):
     """A feeder and its settings, after checking."""
 
@@ -52,6 +63,16 @@ class Site(NamedTuple):
     background_kw: Profile  # by `columns`
     background_kvar: Profile
     rating_share: float = 1.0  # of each rating, that prices keep to
+    inverters: SiteInverters = SiteInverters()
+
+    @property
+    def controls(self) -> Controls:
+        """Those of the feeder that act."""
+        return model_of(self.feeder).controls
+
+    def own_offered_kw(self, rows: slice) -> Floats:
+        """What is on offer to each inverter without the members, whose units are off."""
+        return np.full((1, len(self.inverters.units)), OFF_KW)
 
     @property
     def columns(self) -> pd.Index:

@@ -75,7 +75,7 @@ class LimitCheck:
     def before(self, windows: Ints) -> Floats:
         """Windows × limits, in the base case. NaN where the power flow has no solution."""
         intervals, _ = self._intervals(windows)
-        return self._values(Loads(*(part[intervals] for part in self.base.loads)), intervals, self.lengths[windows])
+        return self._values(self.base.loads.for_each(1).at(intervals), intervals, self.lengths[windows])
 
     def after(self, windows: Ints, addition: Addition, candidates: Candidates, kw: Floats) -> Floats:
         """As `before`, with a candidate and a size for each window."""

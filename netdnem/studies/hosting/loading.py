@@ -48,7 +48,7 @@ def base_case(grid: Grid, bounds: Bounds, timeline: Timeline | None, blocks: Ite
     no_generation_vm_pu = np.empty((shape[0], len(grid.buses))) if np.isfinite(bounds.rise_pu) else None
     consumes = np.zeros(shape[1], bool)
     for block in blocks:
-        for whole, part in zip(loads, block.loads, strict=True):
+        for whole, part in zip(loads[:3], block.loads[:3], strict=True):
             whole[block.rows] = part
         consumption = block.loads.plus(block.generation_kw)
         demand_kw[block.rows] = consumption.p_kw.sum(axis=1)
@@ -65,7 +65,7 @@ def addition_of(output: Floats, power_factor: float, *, generates: bool) -> Addi
 
 def loads_with(base: BaseCase, addition: Addition, intervals: Ints, candidates: Candidates, kw: Floats) -> Loads:
     """A row for each of ``intervals``, with that row's candidate at that row's size."""
-    loads = Loads(*(part[intervals] for part in base.loads))
+    loads = base.loads.for_each(1).at(intervals)
     cells = (candidates.bus + len(base.grid.columns) * np.arange(len(intervals))[:, np.newaxis]).ravel()
     for table, each in ((loads.p_kw, addition.p_kw), (loads.q_kvar, addition.q_kvar)):
         np.add.at(table.reshape(-1), cells, (candidates.share * (kw * each[intervals])[:, np.newaxis]).ravel())

@@ -1,0 +1,1 @@
+"""What regulates a feeder: tap changers, switched capacitors and inverters, apart from any power flow."""
