@@ -33,7 +33,7 @@ class Regulator(NamedTuple):
     target: Target
     sensed_bus: str  # the regulator's own output, or a remote bus
     sensed: tuple[tuple[int, int], ...]  # pairs of nodes across which it measures; empty on a balanced feeder
-    volts_per_pu: float  # the change of the measured voltage that a change of 1 in ratio is expected to bring
+    volts_per_pu: float  # the change of the measured voltage expected of a change of 1 in ratio; it may be negative
     step_pu: float = 0.00625  # 0 for a continuous one
     lowest_pu: float = 0.9
     highest_pu: float = 1.1
@@ -45,10 +45,20 @@ class Regulator(NamedTuple):
     reverse_target: Target | None = None
     reverse_goes_neutral: bool = False
     reverse_regulates_forward: bool = False  # OpenDSS's cogen mode
+    reverse_delay_s: float = 60.0  # of a change of direction
+    neutral_delay_s: float = 2.0  # of a move to neutral
+    has_inverse_delay: bool = False  # the delay shortens as the error grows
+    output_bus: str = ""  # the end at which its current and power are measured and its limit holds, if not `bus`
+    output: tuple[int, int] = (1, 0)  # the nodes there across which the limit holds, if it senses a remote bus
+    output_volts_per_pu: float = 0.0  # as `volts_per_pu`, for that voltage, if it differs
+    control: str = ""  # its element in the circuit's OpenDSS script, if it has one
 
 
 class SwitchedCapacitor(NamedTuple):
-    """Equal steps. Below or above, as its mode has it, ``on`` closes one more and ``off`` opens one."""
+    """Equal steps. Below or above, as its mode has it, ``on`` closes one more and ``off`` opens one.
+
+    Power is that into the branch. A power factor runs from 0 to 2: a leading one counts as 2 less its size.
+    """
 
     name: str
     capacitor: str  # its element; on a balanced feeder, its bus
@@ -59,12 +69,18 @@ class SwitchedCapacitor(NamedTuple):
     off: float
     branch: str  # at which it measures
     bus: str  # that branch's end
-    phases: tuple[int, ...] = ()  # that it measures
+    phases: tuple[int, ...] = ()  # the nodes whose current it measures; empty on a balanced feeder
     combines: str = "mean"  # or "max" or "min", over those
     override_volts: tuple[float, float] = (0.0, math.inf)  # it closes below the first, and opens above the second
     on_delay_s: float = 15.0
     off_delay_s: float = 15.0
     step_admittance: np.ndarray | None = None  # in siemens: as its element's, or a single complex number a phase
+    sensed: tuple[tuple[int, int], ...] = ()  # pairs of nodes across which it measures; empty on a balanced feeder
+    combines_volts: str = "mean"
+    sensed_bus: str = ""  # of those, if not `bus`
+    step_kvar: float = 0.0  # rated. On power factor, a further step closes only if the branch takes half of it
+    least_share: float = 0.5  # and the first step only if the branch takes this share of the whole bank
+    control: str = ""  # its element in the circuit's OpenDSS script, if it has one
 
 
 class Controls(NamedTuple):
@@ -73,6 +89,7 @@ class Controls(NamedTuple):
     regulators: tuple[Regulator, ...] = ()
     capacitors: tuple[SwitchedCapacitor, ...] = ()
     inverters: tuple[InverterUnit, ...] = ()  # of its own generators, each named as its generator is
+    inverter_controls: tuple[str, ...] = ()  # their elements in the circuit's OpenDSS script
 
     def base_state(self) -> Floats:
         ratios, steps = [one.ratio_pu for one in self.regulators], [one.closed_steps for one in self.capacitors]
