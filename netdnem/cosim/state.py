@@ -15,7 +15,7 @@ from feeders.arrays import Floats
 from feeders.errors import InputError
 from netdnem.cosim.given import Given
 from netdnem.results.folder import PathLike
-from netdnem.running.block import Charge
+from netdnem.running.block import Carry
 from netdnem.running.statements import accrued_columns
 from netdnem.scenario.scenario import Setup
 from netdnem.version import __version__
@@ -29,7 +29,7 @@ class State(NamedTuple):
     """Between two intervals."""
 
     number: int  # of the next
-    charge: Charge
+    charge: Carry
     totals: dict[str, Floats]  # by billing period: members × `accrued_columns`
 
 
@@ -46,7 +46,7 @@ class _Saved(BaseModel):
 
 def write_state(path: PathLike, setup: Setup, fingerprint: dict[str, str], state: State, given: Given | None) -> None:
     columns = accrued_columns(setup)
-    actual, standalone = (None if kwh is None else kwh.tolist() for kwh in state.charge)
+    actual, standalone = (None if kwh is None else kwh.tolist() for kwh in state.charge[:2])
     saved = _Saved(
         scenario=fingerprint,
         interval=state.number,
@@ -83,16 +83,16 @@ def _replace(file: Path, text: str) -> None:
 
 
 def read_state(
-    path: PathLike, setup: Setup, fingerprint: dict[str, str], capacity: Charge
+    path: PathLike, setup: Setup, fingerprint: dict[str, str], capacity: Carry
 ) -> tuple[State, Given | None]:
     """The state, and the inputs of the interval that was priced but not settled, if there is one."""
     saved = _validated(Path(path))
     if differing := [part for part, digest in fingerprint.items() if saved.scenario.get(part) != digest]:
         raise InputError(f"'{path}' is the state of another scenario. They differ in: {'; '.join(differing)}.")
-    charge = Charge(
-        *(None if kwh is None else np.array(kwh) for kwh in (saved.stored_kwh, saved.standalone_stored_kwh))
-    )
-    if not all(_fits(kwh, most_kwh, bool(saved.totals)) for kwh, most_kwh in zip(charge, capacity, strict=True)):
+    charge = Carry(*(None if kwh is None else np.array(kwh) for kwh in (saved.stored_kwh, saved.standalone_stored_kwh)))
+    if not all(
+        _fits(kwh, most_kwh, bool(saved.totals)) for kwh, most_kwh in zip(charge[:2], capacity[:2], strict=True)
+    ):
         raise InputError(f"'{path}' is damaged: the stored energy does not fit the batteries.")
     columns, totals = accrued_columns(setup), {}
     for period, sums in saved.totals.items():

@@ -19,7 +19,7 @@ from netdnem.pricing.demand import demand_in
 from netdnem.pricing.grid import Grid
 from netdnem.pricing.grids import grid_of
 from netdnem.results.folder import PathLike
-from netdnem.running.block import Block, Charge, Plan, plan_block, settle_block
+from netdnem.running.block import Block, Carry, Plan, plan_block, settle_block
 from netdnem.running.statements import Statements, accrued_columns, statement_tables
 from netdnem.running.tables import Tabulator
 from netdnem.scenario.scenario import Scenario, Setup, setup_of
@@ -66,7 +66,7 @@ class Stepper:
         self._setup: Setup = setup_of(scenario)
         self._inputs: Inputs = Inputs(scenario)
         self._grid: Grid | None = grid_of(self._setup.site) if self._setup.site else None
-        self._state: State = State(int(start), Charge(), {})
+        self._state: State = State(int(start), Carry(), {})
         self._pending: Pending | None = None
 
     def __repr__(self) -> str:
@@ -163,7 +163,7 @@ class Stepper:
         setup = stepper._setup
         stores = (demand_in(setup, ONLY_ROW, alone=alone).storage for alone in (setup.mechanism.own_meters, True))
         stepper._state, given = read_state(
-            path, setup, stepper._fingerprint, Charge(*(storage.capacity_kwh for storage in stores))
+            path, setup, stepper._fingerprint, Carry(*(storage.capacity_kwh for storage in stores))
         )
         if given is not None:
             stepper._price(given, partial=True)
@@ -202,7 +202,7 @@ class Stepper:
         assert self._pending is not None
         period, totals = self._pending.tabulator.periods.labels[0], self._state.totals
         totals = totals | {period: totals.get(period, 0.0) + outcome.accrued}
-        self._state, self._pending = State(self.number + 1, outcome.block.charge, totals), None
+        self._state, self._pending = State(self.number + 1, outcome.block.carry, totals), None
         return outcome.interval
 
     def _grid_at(self, setup: Setup) -> Grid | None:

@@ -3,6 +3,8 @@
 The solver sees linear rows (`ac_rows`). Their bounds are shifted so that each has the margin that its limit has in AC,
 and every curve is shifted by a price correction: what the exact AC price at its bus differs from the rows' own. Where
 neither changes any more, the KKT conditions of the AC problem hold.
+
+What an inverter sheds, by volt-watt or for its reactive power, lowers the PV that the solver may plan on.
 """
 
 from typing import Any, NamedTuple
@@ -13,18 +15,17 @@ from feeders.arrays import Bools, Floats, Ints
 from netdnem.pricing.ac_rows import rows_for
 from netdnem.pricing.grid import (
     FIRST_BUS,
-    VIOLATION_PERCENT,
-    VIOLATION_PU,
     AcState,
     Grid,
     Loads,
     OperatingPoint,
     PriceParts,
 )
-from netdnem.pricing.prices import PRICE_TOLERANCE, Cleared
+from netdnem.pricing.inverters import Plants
+from netdnem.pricing.prices import PRICE_TOLERANCE, Cleared, problem_at, rows_at
 from netdnem.solver.clear import clear
-from netdnem.solver.curves import STEP, Curves, price_corrected
-from netdnem.solver.problem import AC_UNSETTLED, LIMIT_UNMET, Envelopes, Limits, Network, Problem, Solution, unlimited
+from netdnem.solver.curves import STEP, price_corrected
+from netdnem.solver.problem import AC_UNSETTLED, LIMIT_UNMET, Limits, Network, Problem, Solution, unlimited
 
 MAX_ROUNDS = 80
 SAFETY_ROUNDS = 40  # then, with the price correction frozen, to end within the limits at least
@@ -44,11 +45,12 @@ class _Correction(NamedTuple):
     around_kw: Floats  # that answer, by piece
     loss_kw: Floats  # that members cause
     is_unreachable: Bools
+    most_pv_kw: Floats  # by plant behind an inverter
 
 
-def clear_in_ac(bare: Problem, grid: Grid, given: Loads, background: Loads) -> Cleared:
+def clear_in_ac(bare: Problem, grid: Grid, given: Loads, background: Loads, plants: Plants) -> Cleared:
     """``bare`` is the problem without its feeder. ``background`` is ``given`` without the members' reactive power."""
-    search = _Search(bare, grid, given, background)
+    search = _Search(bare, grid, given, background, plants)
     search.iterate(np.arange(len(bare.buy)))
     search.fall_back()
     search.undo_harm()
@@ -56,9 +58,9 @@ def clear_in_ac(bare: Problem, grid: Grid, given: Loads, background: Loads) -> C
 
 
 class _Search:
-    def __init__(self, bare: Problem, grid: Grid, given: Loads, background: Loads) -> None:
+    def __init__(self, bare: Problem, grid: Grid, given: Loads, background: Loads, plants: Plants) -> None:
         intervals, buses = len(bare.buy), grid.node_count - FIRST_BUS
-        self.rows, self.bare = rows_for(bare, grid, given), bare
+        self.rows, self.bare, self.plants = rows_for(bare, grid, given), bare, plants
         self.problem, self.grid, self.given = self.rows.problem, grid, given.for_each(intervals)
         self.meter, self.envelope = grid.node_count, grid.node_count + FIRST_BUS
         self.bus_of_piece = grid.node_of_owner[bare.curves.owner] - FIRST_BUS
@@ -75,6 +77,7 @@ class _Search:
             around_kw=self.solution.kw.copy(),
             loss_kw=np.zeros(intervals),
             is_unreachable=np.resize(self.rows.is_unreachable, intervals),
+            most_pv_kw=-np.broadcast_to(bare.curves.min_kw[:, plants.piece], (intervals, len(plants.piece))),
         )
         self.allowance: Limits | None = None  # by which the grid's limits are widened
         self.settled, self.error = np.zeros(intervals, dtype=bool), np.full(intervals, np.inf)
@@ -93,13 +96,15 @@ class _Search:
         """Update the corrections of the intervals that have not settled, and return those to be cleared again."""
         solution, used, is_last_resort = _rows(self.solution, at), _rows(self.used, at), done >= MAX_ROUNDS
         point, bus_kw, exact = self._operating_point(at, solution.kw)
+        most_pv_kw = self._most_pv_kw(at, solution.kw, point)
         allowance = None if self.allowance is None else _rows(self.allowance, at)
         limits, is_unreachable, is_incomplete = self.rows.bounds(at, point, bus_kw, allowance)
-        loss_kw = point.loss_kw - _pick(self.loss_without_kw, at)
+        loss_kw = point.loss_kw - rows_at(self.loss_without_kw, at)
         for bounds, linear in zip(limits, self.problem.limits, strict=True):
-            bounds[:, self.meter], bounds[:, self.envelope] = -loss_kw, _pick(linear, at)[:, self.envelope] - loss_kw
+            bounds[:, self.meter], bounds[:, self.envelope] = -loss_kw, rows_at(linear, at)[:, self.envelope] - loss_kw
         moves_kw = self._moves_kw(limits, used)
-        bound_error = np.abs(moves_kw).max(axis=1) / (BOUND_TOLERANCE * (np.abs(solution.kw).sum(axis=1) + 1e-3))
+        bound_error = np.abs(moves_kw).max(axis=1) + np.abs(most_pv_kw - used.most_pv_kw).max(axis=1, initial=0)
+        bound_error /= BOUND_TOLERANCE * (np.abs(solution.kw).sum(axis=1) + 1e-3)
         community_price = solution.price[:, FIRST_BUS]
         added_price = self.grid.at_solver_buses(
             point.added_price(community_price, self.rows.by_limit(at, solution.dual))
@@ -128,7 +133,7 @@ class _Search:
             damping = self._damping(moved_kw, price - used.price, used.damping, price_error <= 1, size_kw)
         self._trust_less_if_stuck(at, np.where(damping > 0, 0, np.maximum(price_error, bound_error)), done)
 
-        fresh = _Correction(*limits, price, damping, solution.kw, loss_kw, is_unreachable)
+        fresh = _Correction(*limits, price, damping, solution.kw, loss_kw, is_unreachable, most_pv_kw)
         trust = np.minimum(self.trust[at], self._stride(at, moves_kw, done))[:, np.newaxis]
         for old, new in zip(used[:3], fresh[:3], strict=True):
             finite = np.isfinite(old) & np.isfinite(new)
@@ -143,7 +148,8 @@ class _Search:
 
     def _operating_point(self, at: Ints, kw: Floats) -> tuple[OperatingPoint, Floats, Bools]:
         """The AC solution, its kW by bus, and whether that is ``kw``: where that has none, it is nearer to the last."""
-        given, bus_kw = _rows(self.given, at), np.ascontiguousarray(kw @ self.to_buses)
+        kw = self._offered(at, kw)
+        given, bus_kw = self._given(at, kw), np.ascontiguousarray(kw @ self.to_buses)
         point = self.grid.point(given, self._by_column(bus_kw))
         exact = point.converged
         for _ in range(BACK_OFFS):
@@ -152,6 +158,8 @@ class _Search:
             bus_kw = np.where(point.converged[:, np.newaxis], bus_kw, (bus_kw + self.solvable_kw[at]) / 2)
             point = self.grid.point(given, self._by_column(bus_kw))
         self.solvable_kw[at[point.converged]] = bus_kw[point.converged]
+        if len(self.plants.piece):
+            bus_kw = bus_kw + (self.plants.delivered(kw, given.offered_kw, point.inverter_kw) - kw) @ self.to_buses
         return point, bus_kw, exact
 
     def _moves_kw(self, limits: Limits, used: _Correction) -> Floats:
@@ -200,35 +208,45 @@ class _Search:
         _set_rows(self.solution, at, self.rows.clear(self._corrected(at), at))
 
     def _corrected(self, at: Ints) -> Problem:
-        problem, used = self.problem, _rows(self.used, at)
-        curves = Curves._make(_pick(field, at) if field.ndim == 2 else field for field in problem.curves)
+        problem, used = problem_at(self.problem._replace(limits=self.bare.limits), at), _rows(self.used, at)
+        curves = self.plants.capped(problem.curves, used.most_pv_kw)
         return problem._replace(
             curves=price_corrected(
                 curves, used.price[:, self.bus_of_piece], used.damping[:, np.newaxis], used.around_kw
             ),
-            envelopes=Envelopes(*(_pick(side, at) for side in problem.envelopes)),
             limits=Limits(used.lower, used.upper),
             price_correction=np.ascontiguousarray(used.price[:, self.grid.node_of_owner - FIRST_BUS]),
-            buy=problem.buy[at],
-            sell=problem.sell[at],
         )
 
-    def _state(self, at: Ints, kw: Floats) -> AcState:
-        return self.grid.ac(_rows(self.given, at).plus(self._by_column(kw @ self.to_buses)))
+    def _given(self, at: Ints, kw: Floats) -> Loads:
+        return self.plants.offering(self.given.at(at), kw)
 
-    def _violations(self, state: AcState) -> Floats:
-        """The worst of voltage and the worst of loading, in multiples of what counts as one. Infinite if diverged."""
-        overload_percent = state.loading_percent.max(axis=1, initial=0) - 100 * self.grid.site.rating_share
-        worst = [self.grid.outside_band_pu(state.vm_pu) / VIOLATION_PU, overload_percent / VIOLATION_PERCENT]
-        return np.where(state.converged, np.maximum(worst, 0), np.inf)
+    def _offered(self, at: Ints, kw: Floats) -> Floats:
+        """By piece. PV that gives as much as its inverter last let through offers all that it has."""
+        if not len(piece := self.plants.piece):
+            return kw
+        kw, is_limited = kw.copy(), -kw[:, piece] >= self.used.most_pv_kw[at] * (1 - 1e-9)
+        kw[:, piece] = np.where(is_limited, rows_at(self.problem.curves.min_kw, at)[:, piece], kw[:, piece])
+        return kw
+
+    def _most_pv_kw(self, at: Ints, kw: Floats, point: OperatingPoint) -> Floats:
+        """What each plant's inverter lets through, as far as ``point`` shows it."""
+        offered_kw, most_kw = -self._offered(at, kw)[:, self.plants.piece], self.used.most_pv_kw[at]
+        if not len(self.plants.piece):
+            return most_kw
+        injected_kw = point.inverter_kw[:, self.plants.unit]
+        return np.where(injected_kw < offered_kw, injected_kw, np.fmax(most_kw, injected_kw))
+
+    def _state(self, at: Ints, kw: Floats) -> AcState:
+        return self.grid.ac(self._given(at, kw).plus(self._by_column(kw @ self.to_buses)))
 
     def _keep_if_safe(self, at: Ints) -> None:
         if not len(at) or len(self._tied_to(at[:1])) > 1:
             return
         state = self._state(at, kw := self.solution.kw[at])
-        meter_kw = kw.sum(axis=1) + state.loss_kw - _pick(self.loss_without_kw, at)
-        least_kw, most_kw = (_pick(side, at)[:, self.envelope] for side in self.problem.limits)
-        for t in at[~self._violations(state).any(axis=0) & (least_kw <= meter_kw) & (meter_kw <= most_kw)]:
+        meter_kw = kw.sum(axis=1) + state.loss_kw - rows_at(self.loss_without_kw, at)
+        least_kw, most_kw = (rows_at(side, at)[:, self.envelope] for side in self.problem.limits)
+        for t in at[~self.grid.violations(state).any(axis=0) & (least_kw <= meter_kw) & (meter_kw <= most_kw)]:
             self.last_safe[t] = _rows(self.solution, np.array([t])), _rows(self.used, np.array([t]))
 
     def fall_back(self) -> None:
@@ -268,9 +286,9 @@ class _Search:
         if not len(at):
             return
         unpriced_kw = clear(self.bare).kw
-        allowed = self._violations(self._state(np.arange(len(unpriced_kw)), unpriced_kw)) + 1
+        allowed = self.grid.violations(self._state(np.arange(len(unpriced_kw)), unpriced_kw)) + 1
         for share in RETREATS:
-            at = at[(self._violations(self._state(at, self.solution.kw[at])) > allowed[:, at]).any(axis=0)]
+            at = at[(self.grid.violations(self._state(at, self.solution.kw[at])) > allowed[:, at]).any(axis=0)]
             if not len(at):
                 return
             before, now = (self._excess(at, kw[at]) for kw in (unpriced_kw, self.solution.kw))
@@ -283,14 +301,16 @@ class _Search:
 
     def _excess(self, at: Ints, kw: Floats) -> tuple[Floats, Floats]:
         """How far each of the grid's rows lies below its lower bound, and above its upper."""
-        margins = self.grid.point(_rows(self.given, at), self._by_column(kw @ self.to_buses)).margins()[0]
+        margins = self.grid.point(self._given(at, kw), self._by_column(kw @ self.to_buses)).margins()[0]
         return np.fmax(margins.lower, 0), np.fmax(-margins.upper, 0)
 
     def outcome(self) -> Cleared:
         """Prices are those that members answered, so where a search did not settle, the loss part takes up the rest."""
         solution, used = self.solution, self.used
         dual, is_capped = self.rows.final_duals(solution.dual, Limits(used.lower, used.upper))
-        point = self.grid.point(self.given, self._by_column(solution.kw @ self.to_buses))
+        everywhere = np.arange(len(dual))
+        kw = self._offered(everywhere, solution.kw)
+        point = self.grid.point(self._given(everywhere, kw), self._by_column(kw @ self.to_buses))
         community_price = solution.price[:, FIRST_BUS].copy()
         parts = PriceParts(*np.nan_to_num(point.price_parts(community_price, dual)))
         answered = solution.price[:, FIRST_BUS:] + used.price - community_price[:, np.newaxis]
@@ -304,11 +324,8 @@ class _Search:
         for threshold_kw in (solution.net_at_buy_kw, solution.net_at_sell_kw):
             threshold_kw += used.loss_kw
         loss_without_kw = np.resize(self.loss_without_kw, len(community_price))
-        return Cleared(self.problem, solution._replace(dual=dual), self.grid, parts, loss_without_kw, is_capped)
-
-
-def _pick(table: np.ndarray, at: Ints) -> np.ndarray:
-    return table[at] if len(table) > 1 else table
+        problem = self.problem._replace(curves=self.plants.capped(self.problem.curves, used.most_pv_kw))
+        return Cleared(problem, solution._replace(dual=dual), self.grid, parts, loss_without_kw, is_capped)
 
 
 def _rows(bundle: Any, at: Ints | Bools) -> Any:

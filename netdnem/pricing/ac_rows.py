@@ -2,7 +2,8 @@
 
 Any rows lead to the same optimum, because the iteration corrects their bounds and the prices. The nearer they are to
 the AC derivatives, the sooner it gets there. On a balanced feeder LinDistFlow is near enough, and clears in linear
-time. An unbalanced feeder gets exact rows, for a working set of the few limits that were seen violated.
+time. An unbalanced feeder, or one with inverters that answer their voltage, gets exact rows for a working set of the
+few limits that were seen violated.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,6 @@ from feeders.arrays import Bools, Floats, Ints
 from feeders.unbalanced.triangular import Triangular
 from netdnem.pricing.grid import FIRST_BUS, VIOLATION_PU, Grid, Loads, OperatingPoint
 from netdnem.pricing.prices import on_feeder
-from netdnem.pricing.unbalanced_grid import UnbalancedGrid, UnbalancedPoint
 from netdnem.pricing.unbalanced_rows import LEAST_DROP, LEAST_FLOW
 from netdnem.solver.clear import clear
 from netdnem.solver.problem import Limits, Network, Problem, SensitivityRows, Solution, unlimited
@@ -62,10 +62,12 @@ class TreeRows:
 class WorkingSet(TreeRows):
     """The solver's rows are the meter, its envelope, and then the working set, each scaled to a largest weight of 1."""
 
-    def __init__(self, bare: Problem, grid: UnbalancedGrid, given: Loads) -> None:
+    def __init__(self, bare: Problem, grid: Grid, given: Loads) -> None:
         self.grid, intervals, nodes = grid, len(bare.buy), grid.node_count
-        self.first = 2 * nodes
-        capacity = max(min(grid.row_count - self.first, most_coupled_rows(nodes * bare.netted) // bare.netted), 1)
+        self.first, self.meter_rows = 2 * nodes, slice(nodes, nodes + FIRST_BUS + 1)
+        capacity = max(
+            min(len(grid.buses) + len(grid.rated_branches), most_coupled_rows(nodes * bare.netted) // bare.netted), 1
+        )
         self.limit = np.zeros((intervals, capacity), np.int64)  # the grid's row, or 0 for none
         self.scale = np.ones((intervals, capacity))  # its units for each of the solver's; infinite if nothing moves it
         self.weights = np.zeros((intervals, 1, nodes - FIRST_BUS))
@@ -94,7 +96,6 @@ class WorkingSet(TreeRows):
         return solution._replace(dual=dual)
 
     def bounds(self, at: Ints, point: OperatingPoint, bus_kw: Floats, allowance: Limits | None) -> Bounds:
-        assert isinstance(point, UnbalancedPoint)
         margins, is_unreachable = point.margins()
         if self.unpriced is None:
             self.unpriced = Limits(np.fmax(margins.lower, 0), np.fmin(margins.upper, 0))
@@ -106,7 +107,7 @@ class WorkingSet(TreeRows):
     def by_limit(self, at: Ints, dual: Floats) -> Floats:
         by_limit = np.zeros((len(at), self.grid.row_count))
         np.put_along_axis(by_limit, self.limit[at], dual[:, self.first :] / self.scale[at], axis=1)
-        by_limit[:, : self.first] = dual[:, : self.first]
+        by_limit[:, self.meter_rows] = dual[:, self.meter_rows]
         return by_limit
 
     def final_duals(self, dual: Floats, limits: Limits) -> tuple[Floats, Bools]:
@@ -180,15 +181,11 @@ class WorkingSet(TreeRows):
         value_kw[:, : self.weights.shape[1]] = (self.weights[at] * self.bus_kw[:, np.newaxis]).sum(axis=2)
         scale = self.scale[at]
         is_row = np.isfinite(scale)
-        sides = zip(self.margins, self._own_margins(at), (-np.inf, np.inf), strict=True)
-        return Limits(
-            *(
-                np.hstack(
-                    [every[:, : self.first], value_kw + np.divide(own, scale, np.full(own.shape, none), where=is_row)]
-                )
-                for every, own, none in sides
-            )
-        )
+        limits = Limits(*(np.full((len(at), len(self.reach)), none) for none in (-np.inf, np.inf)))
+        for side, margin in zip(limits, self._own_margins(at), strict=True):
+            np.divide(margin, scale, out=side[:, self.first :], where=is_row)
+            side[:, self.first :] += value_kw
+        return limits
 
     def _is_spare(self, at: Ints) -> Bools:
         """Rows that may give up their place, if there is no other."""
@@ -200,7 +197,6 @@ class WorkingSet(TreeRows):
         grid, limit, own = self.grid, self.limit[at], self._own_margins(at)
         excess = np.fmax(self.margins.lower, -self.margins.upper)
         np.put_along_axis(excess, limit, np.fmax(own.lower, -own.upper), axis=1)
-        excess[:, : self.first] = 0.0
         excess /= grid.row_unit
         case, row = np.nonzero(excess > 1e-3 * VIOLATION_PU)
         size, above = excess[case, row], grid.upstream_row[row]
@@ -247,7 +243,7 @@ class WorkingSet(TreeRows):
 
 
 def rows_for(bare: Problem, grid: Grid, given: Loads) -> TreeRows:
-    return WorkingSet(bare, grid, given) if isinstance(grid, UnbalancedGrid) else TreeRows(bare, grid, given)
+    return (TreeRows if grid.site.phases is None and not grid.site.inverters.units else WorkingSet)(bare, grid, given)
 
 
 def _widened(limits: Limits, allowance: Limits | None) -> Limits:

@@ -100,6 +100,10 @@ class OperatingPoint(ABC):
     def margins(self) -> tuple[Limits, Bools]:
         """As `limits`, but on each row's change from here."""
 
+    def rows(self, interval: Ints, row: Ints) -> Floats:
+        """The derivatives of some of the grid's rows, each in its own interval, by the kW at the solver's buses."""
+        raise NotImplementedError
+
     @abstractmethod
     def price_parts(self, community_price: Floats, dual: Floats) -> PriceParts: ...
 
@@ -121,6 +125,9 @@ class Grid(ABC):
     voltage_rows: slice  # the solver's, by bus
     voltage_scale: Floats | float  # the fall in squared voltage for each unit of those rows
     rating_rows: Ints
+    upstream_row: Ints  # by row: the like row one bus nearer the source, or itself
+    row_group: Ints  # by row: a number for its bus or branch
+    row_unit: Floats  # by row: its units for 1 pu of voltage or of its rating
     judged: Ints | slice  # the buses among which the lowest and highest voltage are reported
     connectable: Bools  # the columns at which a study may add something
     usual_sites: Bools  # and those at which it does unless told otherwise

@@ -14,6 +14,7 @@ from netdnem.solver.curves import LOAD, STORAGE, Curves
 from netdnem.solver.problem import (
     LIMIT_UNMET,
     STEP_WIDTH,
+    Envelopes,
     Limits,
     Problem,
     Solution,
@@ -66,6 +67,22 @@ def pose(setup: Setup, mechanism: Mechanism, demand: Demand, rows: slice, stored
         price_scale=setup.price_scale,
         price_cap=setup.price_cap,
     )
+
+
+def problem_at(problem: Problem, at: Ints) -> Problem:
+    """Some of a problem's intervals."""
+    return problem._replace(
+        curves=Curves._make(rows_at(field, at) if field.ndim == 2 else field for field in problem.curves),
+        envelopes=Envelopes(*(rows_at(side, at) for side in problem.envelopes)),
+        limits=Limits(*(rows_at(side, at) for side in problem.limits)),
+        buy=problem.buy[at],
+        sell=problem.sell[at],
+    )
+
+
+def rows_at(table: np.ndarray, at: Ints) -> np.ndarray:
+    """Some rows of a table by interval. A single row holds for all, and stays single."""
+    return table[at] if len(table) > 1 else table
 
 
 def _loads_only(curves: Curves) -> Curves:

@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feeders.arrays import Floats
+from feeders.arrays import Bools, Floats
 from netdnem.pricing.ac_iteration import clear_in_ac
 from netdnem.pricing.behaviour import best_use, partly_responding
+from netdnem.pricing.controls import clear_on_controls
 from netdnem.pricing.demand import Demand, demand_in, own_curves
-from netdnem.pricing.grid import Flows, Grid, Loads
+from netdnem.pricing.grid import Flows, Grid, Loads, Settled
+from netdnem.pricing.inverters import plants_of
 from netdnem.pricing.prices import Cleared, Prices, announce, bus_of_owner, pose, solve
-from netdnem.scenario.mechanisms import PASSIVE, STANDALONE, Mechanism
+from netdnem.scenario.mechanisms import PASSIVE, STANDALONE
 from netdnem.scenario.scenario import Setup
 from netdnem.scenario.tariff import nem_cost
 from netdnem.settlement import find_rule
@@ -18,14 +20,20 @@ from netdnem.settlement.ledger import Ledger, meter_reading
 from netdnem.settlement.losses import with_losses
 from netdnem.settlement.sharing import shapley_estimate
 from netdnem.solver.accounts import Accounts, accounts_of
+from netdnem.solver.curves import GENERATION, STEP
 from netdnem.solver.netting import period_means
 
 
-class Charge(NamedTuple):
-    """The kWh in each battery, and in each member's share of one in the benchmark. None at the start of a run."""
+class Carry(NamedTuple):
+    """What an interval leaves to the next, or None at the start of a run.
+
+    That is the kWh in each battery, those in each member's share of one in the benchmark, and the state of the
+    feeder's regulators and switched capacitors.
+    """
 
     actual_kwh: Floats | None = None
     standalone_kwh: Floats | None = None
+    control_state: Floats | None = None
 
 
 class Losses(NamedTuple):
@@ -45,7 +53,14 @@ class Plan(NamedTuple):
     kw: Floats  # by piece
     prices: Prices
     standalone: Accounts
-    charge: Charge  # at the block's end
+    carry: Carry  # the batteries at the block's end, and the controls at its start
+    settled: Settled | None  # the controls, where prices were set on top of them
+
+
+class _Checked(NamedTuple):
+    flows: Flows
+    kw: Floats  # by piece, less what inverters shed
+    settled: Settled | None
 
 
 class Block(NamedTuple):
@@ -66,14 +81,17 @@ class Block(NamedTuple):
     cost: Floats
     cost_variance: Floats | None  # under the Shapley rule
     standalone_surplus: Floats
-    charge: Charge
+    carry: Carry
+    state_before: Floats | None  # of the controls
+    is_hunting: Bools | None  # where regulators or switched capacitors act
+    shed_kw: Floats | None  # where there are inverters: their part of the curtailment
 
 
-def solve_block(setup: Setup, grid: Grid | None, rows: slice, charge: Charge) -> Block:
-    return settle_block(setup, grid, plan_block(setup, grid, rows, charge))
+def solve_block(setup: Setup, grid: Grid | None, rows: slice, carry: Carry) -> Block:
+    return settle_block(setup, grid, plan_block(setup, grid, rows, carry))
 
 
-def plan_block(setup: Setup, grid: Grid | None, rows: slice, charge: Charge) -> Plan:
+def plan_block(setup: Setup, grid: Grid | None, rows: slice, carry: Carry) -> Plan:
     mechanism, member_data = setup.mechanism, setup.member_data
     own = own_curves(setup, rows)
     alone = demand_in(setup, rows, alone=True, own=own)
@@ -82,30 +100,45 @@ def plan_block(setup: Setup, grid: Grid | None, rows: slice, charge: Charge) -> 
     given = given_loads(setup, grid, rows, alone) if grid else None
     passive_kw = _passive_kw(setup, rows, alone) if (member_data.responsive < 1).any() else None
 
-    def respond(to: Mechanism, curves: Demand, stored_kwh: Floats | None) -> tuple[Cleared, Floats]:
-        problem = pose(setup, to, curves, rows, stored_kwh)
-        if grid and given and to.sees_feeder and setup.grid_model == "ac":
-            cleared = clear_in_ac(problem, grid, given, grid.background(rows))
-        else:
-            cleared = solve(problem, grid if to.sees_feeder else None, given)
+    def responding(cleared: Cleared, curves: Demand) -> Floats:
         if passive_kw is None:
-            return cleared, cleared.solution.kw
-        return cleared, partly_responding(cleared.solution.kw, passive_kw, curves, member_data.responsive)
+            return cleared.solution.kw
+        return partly_responding(cleared.solution.kw, passive_kw, curves, member_data.responsive)
 
-    cleared, kw = respond(mechanism, demand, charge.actual_kwh)
-    benchmark, benchmark_kw = (
-        (cleared, kw) if mechanism.responds_like(STANDALONE) else respond(STANDALONE, alone, charge.standalone_kwh)
-    )
-    left = Charge(cleared.solution.stored_kwh[-1], benchmark.solution.stored_kwh[-1])
+    problem, settled = pose(setup, mechanism, demand, rows, carry.actual_kwh), None
+    state_before = grid.site.controls.base_state() if grid and carry.control_state is None else carry.control_state
+    if not (grid and given and mechanism.sees_feeder and setup.grid_model == "ac"):
+        cleared = solve(problem, grid if mechanism.sees_feeder else None, given)
+    elif state_before is not None and len(state_before):
+        background = grid.background(rows)
+        cleared, settled = clear_on_controls(problem, grid, given, background, plants_of(grid, demand), state_before)
+    else:
+        cleared = clear_in_ac(problem, grid, given, grid.background(rows), plants_of(grid, demand))
+    kw = responding(cleared, demand)
+
+    benchmark, benchmark_kw = cleared, kw
+    if not mechanism.responds_like(STANDALONE):
+        benchmark = solve(pose(setup, STANDALONE, alone, rows, carry.standalone_kwh))
+        benchmark_kw = responding(benchmark, alone)
+    left = Carry(cleared.solution.stored_kwh[-1], benchmark.solution.stored_kwh[-1], state_before)
     standalone = accounts_of(alone.curves, benchmark_kw, alone.owners)
-    return Plan(rows, demand, given, cleared, kw, announce(cleared), standalone, left)
+    return Plan(rows, demand, given, cleared, kw, announce(cleared), standalone, left, settled)
 
 
 def settle_block(setup: Setup, grid: Grid | None, plan: Plan, earlier: int = 0) -> Block:
     """``earlier`` counts the intervals of the run before those of ``setup``, which pick the rule's random draws."""
-    rows, demand, given, cleared, kw, prices, standalone, charge = plan
+    rows, demand, cleared, prices, standalone = plan.rows, plan.demand, plan.cleared, plan.prices, plan.standalone
     mechanism, member_data, netted = setup.mechanism, setup.member_data, setup.netted_in(rows)
-    by_owner, by_connection = _what_flowed(setup, rows, demand, cleared, kw)
+    kw, unexplained_kw = _as_metered(setup, plan)
+    by_owner, by_connection = _accounts(setup, demand, kw, unexplained_kw)
+    flows = settled = shed_kw = losses = None
+    if grid:
+        flows, delivered_kw, settled = _checked_in_ac(setup, grid, plan, kw, by_connection.net_kw)
+        if grid.site.inverters.units:
+            shed_kw, kw = _shed_kw(setup, plan, kw, delivered_kw), delivered_kw
+            by_owner, by_connection = _accounts(setup, demand, kw, unexplained_kw)
+    # Where members deviate, the next prices still start from the planned state, however time is cut into blocks.
+    carried = plan.settled or settled
     accounts = Accounts(*(_by_member(setup, table) for table in by_owner))
     rates = setup.rates.block(rows)
 
@@ -123,7 +156,6 @@ def settle_block(setup: Setup, grid: Grid | None, plan: Plan, earlier: int = 0) 
         import_limit_kw=period_means(member_data.import_limit_kw.block(rows), netted),
         export_limit_kw=period_means(member_data.export_limit_kw.block(rows), netted),
     )
-    flows, losses = grid.flows(given, by_connection.net_kw) if grid and given else None, None
     if flows and cleared.loss_without_members_kw is not None:
         loss_kw = np.nan_to_num(flows.loss_kw - cleared.loss_without_members_kw)  # none where the flow diverged
         ledger, loss_cost = with_losses(ledger, period_means(loss_kw, netted), period_means(accounts.gross_kw, netted))
@@ -147,7 +179,10 @@ def settle_block(setup: Setup, grid: Grid | None, plan: Plan, earlier: int = 0) 
         cost=cost,
         cost_variance=cost_variance,
         standalone_surplus=standalone.utility - nem_cost(period_means(standalone.net_kw, netted), rates),
-        charge=charge,
+        carry=plan.carry._replace(control_state=carried.state[-1]) if carried else plan.carry,
+        state_before=plan.carry.control_state,
+        is_hunting=carried.is_hunting if carried else None,
+        shed_kw=shed_kw,
     )
 
 
@@ -161,25 +196,56 @@ def at_meter_rate(prices: Prices, ledger: Ledger) -> Prices:
     return prices._replace(community=ledger.nem_rate, by_bus=ledger.nem_rate[:, np.newaxis])
 
 
-def _what_flowed(setup: Setup, rows: slice, demand: Demand, cleared: Cleared, kw: Floats) -> tuple[Accounts, Accounts]:
-    """The accounts by owner and by connection, with meter readings in place of the plan where given."""
+def _as_metered(setup: Setup, plan: Plan) -> tuple[Floats, Floats | None]:
+    """The kW by piece with meter readings in place of the plan; and by connection, what no piece can explain."""
+    if setup.member_data.readings.times is None:
+        return plan.kw, None
+    padding = [(0, 0), (0, len(setup.central))]
+    readings_kw = np.pad(setup.member_data.readings.block(plan.rows), padding, constant_values=np.nan)
+    kw = best_use(plan.cleared.problem, plan.demand, plan.kw, readings_kw)
+    explained = accounts_of(plan.demand.curves._replace(owner=plan.demand.connection), kw, readings_kw.shape[1])
+    return kw, np.nan_to_num(readings_kw - explained.net_kw)
+
+
+def _accounts(setup: Setup, demand: Demand, kw: Floats, unexplained_kw: Floats | None) -> tuple[Accounts, Accounts]:
+    """By owner, and by connection."""
     members, connections = len(setup.member_data.names), len(setup.member_data.names) + len(setup.central)
-    readings_kw = None
-    if setup.member_data.readings.times is not None:
-        readings_kw = np.pad(
-            setup.member_data.readings.block(rows), [(0, 0), (0, connections - members)], constant_values=np.nan
-        )
-        kw = best_use(cleared.problem, demand, kw, readings_kw)
-    by_owner = accounts_of(demand.curves, kw, demand.owners)
-    by_connection = by_owner
+    by_owner = by_connection = accounts_of(demand.curves, kw, demand.owners)
     if demand.owners < connections:
         by_connection = accounts_of(demand.curves._replace(owner=demand.connection), kw, connections)
-    if readings_kw is not None:
-        unexplained_kw = np.nan_to_num(readings_kw - by_connection.net_kw)  # beyond what the member's curves allow
+    if unexplained_kw is not None:
         by_owner.load_kw[:, :members] += unexplained_kw[:, :members]
         if by_connection is not by_owner:
             by_connection.load_kw[:] += unexplained_kw
     return by_owner, by_connection
+
+
+def _checked_in_ac(setup: Setup, grid: Grid, plan: Plan, kw: Floats, connection_kw: Floats) -> _Checked:
+    """The power flow of what members draw, with the controls acting on it."""
+    assert plan.given is not None and plan.carry.control_state is not None
+    plants, settled, start = plants_of(grid, plan.demand), plan.settled, plan.carry.control_state
+    given = plants.offering(plan.given, kw)
+    if settled is None and len(start):
+        settled = grid.settle(given.plus(grid.by_bus(connection_kw)), start)
+    elif settled and setup.member_data.may_deviate:
+        settled = grid.settle(given.plus(grid.by_bus(connection_kw)), settled.state, in_sequence=False)
+    flows = grid.flows(given._replace(state=settled.state) if settled else given, connection_kw)
+    delivered_kw = plants.delivered(kw, given.offered_kw, flows.inverter_kw)
+    if len(plants.piece) and (is_read := setup.member_data.readings).times is not None:
+        has_reading = np.pad(~np.isnan(is_read.block(plan.rows)), [(0, 0), (0, len(setup.central))])
+        delivered_kw = np.where(has_reading[:, plan.demand.connection], kw, delivered_kw)  # the meter has the last word
+    return _Checked(flows, delivered_kw, settled)
+
+
+def _shed_kw(setup: Setup, plan: Plan, kw: Floats, delivered_kw: Floats) -> Floats:
+    """By member: the PV that inverters took, whether the plan foresaw it or not."""
+    curves, is_pv = plan.demand.curves, plan.demand.curves.role == GENERATION
+    foreseen_kw = (plan.cleared.problem.curves.min_kw - curves.min_kw) * is_pv
+    shed_kw = np.ascontiguousarray(foreseen_kw + delivered_kw - kw)
+    return _by_member(
+        setup,
+        accounts_of(curves._replace(shape=np.full_like(curves.shape, STEP)), shed_kw, plan.demand.owners).generation_kw,
+    )
 
 
 def _by_member(setup: Setup, by_owner: Floats) -> Floats:
@@ -195,7 +261,13 @@ def _passive_kw(setup: Setup, rows: slice, alone: Demand) -> Floats:
 
 
 def given_loads(setup: Setup, grid: Grid, rows: slice, alone: Demand | None = None) -> Loads:
-    return grid.given_loads(np.pad(members_kvar(setup, rows, alone), [(0, 0), (0, len(setup.central))]), rows)
+    given = grid.given_loads(np.pad(members_kvar(setup, rows, alone), [(0, 0), (0, len(setup.central))]), rows)
+    if not grid.site.controls.capacitors:
+        return given
+    starts = setup.timeline.times[rows]  # a clock is read at the interval's end, as in OpenDSS
+    return given._replace(
+        hour=(np.asarray(starts.hour + starts.minute / 60 + starts.second / 3600) + setup.timeline.hours) % 24
+    )
 
 
 def members_kvar(setup: Setup, rows: slice, alone: Demand | None = None) -> Floats:

@@ -21,7 +21,7 @@ from netdnem.results.result import Result
 from netdnem.results.saved import open_folder, stamped, write_summary, write_tables
 from netdnem.results.summary import summarise
 from netdnem.results.table_files import Format
-from netdnem.running.block import Charge, solve_block
+from netdnem.running.block import Carry, solve_block
 from netdnem.running.collectors import InMemory, OnDisk
 from netdnem.running.crosscheck import Choice, CrossCheck
 from netdnem.running.statements import Statements
@@ -97,16 +97,17 @@ def _run_into(
     check, tabulator = CrossCheck(grid, cross_check), Tabulator(setup, grid)
     statements = Statements(setup, tabulator.periods)
 
-    charge = Charge()
+    carry = Carry()
 
     def work(rows: slice) -> _Done:
-        nonlocal charge
-        block = solve_block(setup, grid, rows, charge)
-        charge = block.charge
+        nonlocal carry
+        block = solve_block(setup, grid, rows, carry)
+        carry = block.carry
         tables, intervals = tabulator.tabulate(block)
         return _Done(rows, tables, intervals, statements.accrue(block, tables), block.flows)
 
-    threads = 1 if setup.batteries else threads  # a battery ties each block to the one before
+    if setup.batteries or (setup.site and len(setup.site.controls.base_state())):
+        threads = 1  # each block starts where the one before it ended
     interval_parts = []
     with closing(in_order(work, blocks_of(setup, grid), threads)) as blocks:
         for done in blocks:

@@ -37,6 +37,7 @@ class Statuses:
             excess, excess_without = self._unmet(block, infeasible)
             unmet[infeasible], unmet_without[infeasible] = self._worst(excess), self._worst(excess_without)
         return {
+            **({} if block.is_hunting is None else {"controls_hunting": block.is_hunting}),
             "status": status,
             "binding_limits": np.where(binding == "", unmet, binding),
             "unmet_limits": unmet,
@@ -81,8 +82,13 @@ class Statuses:
         excess[:, 0, grid.rating_rows] = excess[:, :, grid.rating_rows].max(axis=1)
         excess[:, 1, grid.rating_rows] = 0.0
 
-        background = grid.background(block.rows)
-        alone = grid.ac(background.for_each(len(flows.converged)).at(at).plus(np.zeros((1, 1))))
+        background = grid.background(block.rows)._replace(hour=flows.loads.hour)
+        background = background.for_each(len(flows.converged)).at(at).plus(np.zeros((1, 1)))
+        if block.is_hunting is not None:
+            background = background._replace(
+                state=grid.settle(background, flows.loads.state[at], in_sequence=False).state
+            )
+        alone = grid.ac(background)
         return excess, _excess(grid, alone.vm_pu, alone.loading_percent) * (excess > 0)
 
     def _binding(self, dual: Floats) -> list[str]:

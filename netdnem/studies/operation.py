@@ -9,7 +9,7 @@ from feeders.arrays import Floats
 from feeders.errors import InputError
 from netdnem.pricing.grid import Grid, Loads
 from netdnem.pricing.grids import grid_of
-from netdnem.running.block import Charge, solve_block
+from netdnem.running.block import Carry, solve_block
 from netdnem.running.run import blocks_of, scheduled
 from netdnem.scenario.scenario import Scenario, setup_of
 from netdnem.solver.curves import GENERATION
@@ -34,11 +34,11 @@ def grid_under(scenario: Scenario, study: str) -> Grid:
 
 def operations(scenario: Scenario, grid: Grid) -> Iterator[Operation]:
     """Under the scenario's own mechanism, in order."""
-    setup, charge = scheduled(setup_of(scenario), grid), Charge()
+    setup, charge = scheduled(setup_of(scenario), grid), Carry()
     for rows in blocks_of(setup, grid):
         block = solve_block(setup, grid, rows, charge)
         assert block.flows is not None
-        charge, generating = block.charge, block.demand.curves.role == GENERATION
+        charge, generating = block.carry, block.demand.curves.role == GENERATION
         members_kw = grid.by_bus(np.maximum(-block.kw[:, generating], 0), block.demand.connection[generating])
         yield Operation(rows, block.flows.loads, members_kw + grid.background_generation_kw(rows))
 

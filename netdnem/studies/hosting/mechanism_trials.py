@@ -10,7 +10,7 @@ import pandas as pd
 from feeders.arrays import Floats, Ints
 from netdnem.pricing.grid import VIOLATION_PU
 from netdnem.pricing.grids import grid_of
-from netdnem.running.block import Block, Charge, solve_block
+from netdnem.running.block import Block, Carry, solve_block
 from netdnem.running.run import blocks_of, in_order, thread_count
 from netdnem.scenario.mechanisms import MECHANISMS
 from netdnem.scenario.scenario import Setup
@@ -115,12 +115,12 @@ class Trials:
         return all_curtailable(setup) if self.name in MANAGED else setup
 
     def _tried(self, multiple: float) -> Trial:
-        setup, charge = self._setup_at(multiple), Charge()
+        setup, charge = self._setup_at(multiple), Carry()
 
         def work(rows: slice) -> Trial:
             nonlocal charge
             block = solve_block(setup, self.span.margins.grid, rows, charge)
-            charge = block.charge
+            charge = block.carry
             return self._summed(setup, block, is_base=multiple == 0)
 
         threads = 1 if setup.batteries else thread_count(None)  # a battery ties each block to the one before

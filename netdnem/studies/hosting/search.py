@@ -34,8 +34,8 @@ def last_safe(
     distinct, place = np.unique(windows, return_inverse=True)
     before = limit_check.before(distinct)
     allowed = limit_check.allowed(before)
-    margin = allowed - before
-    solvable = ~np.isnan(margin[place, 0])
+    base_margin = allowed - before
+    solvable = ~np.isnan(base_margin[place, 0])
     found = Found(np.zeros(len(windows)), np.where(solvable, CEILING, DIVERGED))
     unsafe_kw = np.full(len(windows), np.inf)
 
@@ -44,7 +44,7 @@ def last_safe(
         return np.subtract(allowed if len(distinct) == 1 else allowed[place[rows]], values, out=values)
 
     rows = np.flatnonzero(solvable)
-    last_kw, last, kw, steps = np.zeros(len(rows)), margin[place[rows]], np.minimum(FIRST_KW, ceiling_kw[rows]), 0
+    last_kw, last, kw, steps = np.zeros(len(rows)), base_margin[place[rows]], np.minimum(FIRST_KW, ceiling_kw[rows]), 0
     while len(rows):
         margin = margins(rows, kw)
         worst = margin.argmin(axis=1)
@@ -62,7 +62,7 @@ def last_safe(
             rows, kw, last_kw, last = rows[going], kw[going], last_kw[going], last[going]
 
     # A limit with no margin that worsens from the first kW leaves nothing: the size found only used up the rounding.
-    tight = np.flatnonzero((found.limit >= 0) & (margin[place, np.maximum(found.limit, 0)] < 1.001 * ROUNDING))
+    tight = np.flatnonzero((found.limit >= 0) & (base_margin[place, np.maximum(found.limit, 0)] < 1.001 * ROUNDING))
     if len(tight):
         halfway = margins(tight, found.kw[tight] / 2)[np.arange(len(tight)), found.limit[tight]]
         found.kw[tight[halfway < 1.001 * ROUNDING]] = 0.0
