@@ -14,13 +14,12 @@ from netdnem.pricing.inverters import plants_of
 from netdnem.pricing.prices import Cleared, Prices, announce, bus_of_owner, pose, solve
 from netdnem.scenario.mechanisms import PASSIVE, STANDALONE
 from netdnem.scenario.scenario import Setup
-from netdnem.scenario.tariff import nem_cost
 from netdnem.settlement import find_rule
 from netdnem.settlement.ledger import Ledger, meter_reading
 from netdnem.settlement.losses import with_losses
+from netdnem.settlement.rates import nem_cost
 from netdnem.settlement.sharing import shapley_estimate
 from netdnem.solver.accounts import Accounts, accounts_of
-from netdnem.solver.curves import GENERATION, STEP
 from netdnem.solver.netting import period_means
 
 
@@ -239,13 +238,10 @@ def _checked_in_ac(setup: Setup, grid: Grid, plan: Plan, kw: Floats, connection_
 
 def _shed_kw(setup: Setup, plan: Plan, kw: Floats, delivered_kw: Floats) -> Floats:
     """By member: the PV that inverters took, whether the plan foresaw it or not."""
-    curves, is_pv = plan.demand.curves, plan.demand.curves.role == GENERATION
-    foreseen_kw = (plan.cleared.problem.curves.min_kw - curves.min_kw) * is_pv
-    shed_kw = np.ascontiguousarray(foreseen_kw + delivered_kw - kw)
-    return _by_member(
-        setup,
-        accounts_of(curves._replace(shape=np.full_like(curves.shape, STEP)), shed_kw, plan.demand.owners).generation_kw,
-    )
+    curves, least_kw = plan.demand.curves, plan.cleared.problem.curves.min_kw
+    foreseen_kw = np.where(kw <= least_kw + 1e-9, least_kw - curves.min_kw, 0.0)
+    shed = accounts_of(curves, np.ascontiguousarray(foreseen_kw + delivered_kw - kw), plan.demand.owners)
+    return _by_member(setup, shed.generation_kw)
 
 
 def _by_member(setup: Setup, by_owner: Floats) -> Floats:

@@ -8,7 +8,6 @@ import pandas as pd
 
 from feeders.errors import InputError, listing, raise_if_any
 from netdnem.settlement.rates import Rates
-from netdnem.settlement.rates import nem_cost as nem_cost
 
 
 @dataclass(frozen=True, eq=False)
