@@ -178,19 +178,21 @@ class BaseFeeder(Generic[Model_co]):
     def _hold(self, model: Any) -> None:
         self._model = model
 
-    def _described(self, name: str, slack: str) -> str:
-        model, buses = self._model, self._model.buses
-        levels = "/".join(f"{vn_kv:g}" for vn_kv in sorted(set(buses["vn_kv"]), reverse=True))
-        return (
-            f"<{name}: {len(buses):,} buses at {levels} kV, {slack} {model.slack_bus!r} at {model.v_slack_pu:g} pu, "
-            f"{buses['load_kw'].sum():,.0f} kW of load, {buses['generation_kw'].sum():,.0f} kW of generation>"
-        )
-
     def _repr_html_(self) -> str:
         return feeder_html(repr(self), self._model.buses, self._model.branches, self._model.notes)
 
 
 SomeFeeder = TypeVar("SomeFeeder", bound=BaseFeeder[FeederModel])
+
+
+def described(model: FeederModel, name: str, slack: str) -> str:
+    """A feeder's ``repr``, with the words for its class and for its slack bus."""
+    buses = model.buses
+    levels = "/".join(f"{vn_kv:g}" for vn_kv in sorted(set(buses["vn_kv"]), reverse=True))
+    return (
+        f"<{name}: {len(buses):,} buses at {levels} kV, {slack} {model.slack_bus!r} at {model.v_slack_pu:g} pu, "
+        f"{buses['load_kw'].sum():,.0f} kW of load, {buses['generation_kw'].sum():,.0f} kW of generation>"
+    )
 
 
 def model_of(feeder: BaseFeeder[Model_co]) -> Model_co:

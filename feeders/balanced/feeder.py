@@ -11,7 +11,7 @@ from feeders.balanced import tables, topology
 from feeders.balanced.model import BalancedModel, Origin
 from feeders.balanced.tree import Tree, per_unit_tree
 from feeders.errors import listing, raise_if_any
-from feeders.interface import BaseFeeder, changed
+from feeders.interface import BaseFeeder, changed, described
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -218,7 +218,7 @@ class Feeder(BaseFeeder[BalancedModel]):
         return to_net(self._model)
 
     def __repr__(self) -> str:
-        return self._described(f"Feeder {self.name!r}" if self.name else "Feeder", "slack")
+        return described(self._model, f"Feeder {self.name!r}" if self.name else "Feeder", "slack")
 
 
 def _all_buses(listed: pd.DataFrame, order: list[str], vn_kv: float | None, findings: tables.Findings) -> pd.DataFrame:

@@ -4,7 +4,7 @@ from typing import Self
 
 import pandas as pd
 
-from feeders.interface import BaseFeeder, changed
+from feeders.interface import BaseFeeder, changed, described
 from feeders.unbalanced.circuit import Circuit
 from feeders.unbalanced.model import UnbalancedModel
 
@@ -78,4 +78,4 @@ class ThreePhaseFeeder(BaseFeeder[UnbalancedModel]):
         return self._model.snapshot().flow
 
     def __repr__(self) -> str:
-        return self._described(f"ThreePhaseFeeder {self.name!r}", "source")
+        return described(self._model, f"ThreePhaseFeeder {self.name!r}", "source")

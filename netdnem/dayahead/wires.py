@@ -1,7 +1,7 @@
 """The feeder under a day's schedules: its linear limits, and the AC check."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -19,8 +19,14 @@ from netdnem.scenario.tariff import Tariff
 from netdnem.scenario.timeline import Timeline
 from netdnem.solver.problem import Limits
 
-if TYPE_CHECKING:
-    from netdnem.dayahead.case import DayAheadCase
+
+class FeederSettings(Protocol):
+    """The arguments of ``DayAheadCase`` that concern the feeder."""
+
+    @property
+    def feeder(self) -> Any: ...
+    @property
+    def hold_limits(self) -> bool: ...
 
 
 class Wires(NamedTuple):
@@ -39,7 +45,7 @@ def by_row(values: Floats) -> Floats:
 
 
 def wires_of(
-    case: "DayAheadCase", households: Sequence[Member], timeline: Timeline, load_kw: Floats, notes: list[str]
+    case: FeederSettings, households: Sequence[Member], timeline: Timeline, load_kw: Floats, notes: list[str]
 ) -> Wires | None:
     if case.feeder is None:
         if case.hold_limits:
