@@ -57,6 +57,9 @@ SEGMENTS = [
 PRIMARY_KV, SECONDARY_KV = 4.16, 0.48
 TRANSFORMER_KVA, TRANSFORMER_PU = 500.0, 0.011 + 0.02j
 TAPS = (1.0625, 1.05, 1.06875)  # of the regulator after 650, by phase
+# Each phase's control: the level and the band on the PT's secondary, and the compensator's R and X in volts.
+REGULATOR_VOLTS, REGULATOR_BAND_VOLTS, COMPENSATOR_VOLTS = 122.0, 2.0, 3 + 9j
+PT_RATIO, CT_AMPS = 20.0, 700.0
 
 _ALONG_632_671 = {"a": 17 + 10j, "b": 66 + 38j, "c": 117 + 68j}
 LOADS = [

@@ -9,11 +9,16 @@ import numpy as np
 from feeders.arrays import Complexes
 from feeders.catalogue.ieee13_facts import (
     CAPACITORS_KVAR,
+    COMPENSATOR_VOLTS,
     CONFIGURATIONS,
     COORDINATES,
+    CT_AMPS,
     FEET_IN_A_MILE,
     LOADS,
     PRIMARY_KV,
+    PT_RATIO,
+    REGULATOR_BAND_VOLTS,
+    REGULATOR_VOLTS,
     SECONDARY_KV,
     SEGMENTS,
     TAPS,
@@ -21,6 +26,7 @@ from feeders.catalogue.ieee13_facts import (
     TRANSFORMER_PU,
     Load,
 )
+from feeders.controls.discrete import Controls, Regulator, Target
 from feeders.unbalanced.circuit import GROUND, Circuit, Device, Element, Script, Source
 from feeders.unbalanced.feeder import ThreePhaseFeeder
 from feeders.unbalanced.load_models import banded
@@ -29,17 +35,24 @@ _STIFF_OHM = 1e-4j  # of the source, each regulator and the switch, which the pu
 _HERTZ = 60
 _BAND = 0.0, 0.01, 100.0  # loads keep their kind at any voltage
 _OPENDSS_MODELS = {"power": 1, "impedance": 2, "current": 5}
+_FIXED = "The regulator stays at the published taps, and its output, rg60, is exempt from the voltage limits."
+_ACTING = "The regulator starts from the published taps, and its output, rg60, is exempt from the voltage limits."
 _NOTES = [
-    "The regulator stays at the published taps, and its output, rg60, is exempt from the voltage limits.",
     "The published load overloads phase a of transformer.xfm1, so its rating is exempt too.",
     "Half of the load along 632-671 is placed at each end.",
 ]
 
 
-def ieee13_three_phase() -> ThreePhaseFeeder:
+def ieee13_three_phase(*, regulated: bool = False) -> ThreePhaseFeeder:
     """The IEEE 13 Node Test Feeder, unbalanced as published, from bus 650 at 1 pu and with the published taps.
 
     Its loads keep their connections and voltage dependence. No rating applies.
+
+    Parameters
+    ----------
+    regulated : bool, default False
+        Whether each phase's regulator follows its published settings: 122 V within a band of 2 V, with line-drop
+        compensation. Otherwise the taps never move.
     """
     vn_kv = {bus: SECONDARY_KV if bus == "634" else PRIMARY_KV for bus in [*COORDINATES, "rg60"]}
     volts = 1e3 * PRIMARY_KV / np.sqrt(3) * np.exp(-2j * np.pi / 3 * np.arange(3))
@@ -70,10 +83,13 @@ def ieee13_three_phase() -> ThreePhaseFeeder:
         script.append(f"new {name} bus1={bus}.{phase} phases=1 kv={kv} kvar={kvar}")
         elements.append(Element(name, (bus,), ((phase,),), np.array([[1j * kvar / (1e3 * kv**2)]])))
     devices = [_load(script, load, vn_kv[load.bus]) for load in LOADS]
+    regulators = tuple(_regulator(script, phase) for phase in (1, 2, 3) if regulated)
     script += [f"set voltagebases=[{PRIMARY_KV} {SECONDARY_KV}] maxiterations=200", "calcvoltagebases"]
     places = {bus: (float(x), float(y)) for bus, (x, y) in COORDINATES.items()} | {"rg60": (0.0, 2.6)}
-    circuit = Circuit("ieee13-three-phase", vn_kv, [source], 1.0, elements, devices, Script(script, {}), places=places)
-    circuit.exempt, circuit.notes = ("rg60", "transformer.xfm1"), _NOTES
+    name = "ieee13-regulated" if regulated else "ieee13-three-phase"
+    circuit = Circuit(name, vn_kv, [source], 1.0, elements, devices, Script(script, {}), places=places)
+    circuit.exempt, circuit.notes = ("rg60", "transformer.xfm1"), [_ACTING if regulated else _FIXED, *_NOTES]
+    circuit.controls = Controls(regulators)
     return ThreePhaseFeeder(circuit)
 
 
@@ -126,6 +142,27 @@ def _transformer(
     admittance = np.kron(np.outer(per_kv, per_kv), np.eye(len(phases))) * kva / len(phases) / (1e3 * impedance_pu)
     return Element(
         f"transformer.{name}", (from_bus, to_bus), (phases, phases), admittance.astype(complex), is_transformer=True
+    )
+
+
+def _regulator(script: list[str], phase: int) -> Regulator:
+    name = f"reg{'abc'[phase - 1]}"
+    script.append(
+        f"new regcontrol.{name} transformer={name} winding=2 vreg={REGULATOR_VOLTS} band={REGULATOR_BAND_VOLTS} "
+        f"ptratio={PT_RATIO} ctprim={CT_AMPS} r={COMPENSATOR_VOLTS.real} x={COMPENSATOR_VOLTS.imag}"
+    )
+    target = Target(REGULATOR_VOLTS * PT_RATIO, REGULATOR_BAND_VOLTS * PT_RATIO, COMPENSATOR_VOLTS * PT_RATIO / CT_AMPS)
+    return Regulator(
+        name,
+        f"transformer.{name}",
+        "rg60",
+        (),
+        TAPS[phase - 1],
+        target,
+        "rg60",
+        ((phase, GROUND),),
+        1e3 * PRIMARY_KV / 3**0.5,
+        control=f"regcontrol.{name}",
     )
 
 

@@ -11,12 +11,12 @@ from feeders.unbalanced.feeder import ThreePhaseFeeder
 
 
 def catalogue_feeder(name: str) -> Feeder | ThreePhaseFeeder | None:
-    """The feeder called "ieee13", "ieee13-three-phase" or "generated:BUSES[:SEED]", in any case; else None."""
+    """The feeder called ieee13, ieee13-three-phase, ieee13-regulated or generated:BUSES[:SEED]; else None."""
     folded = name.strip().casefold()
     if folded == "ieee13":
         return ieee13()
-    if folded == "ieee13-three-phase":
-        return ieee13_three_phase()
+    if folded in ("ieee13-three-phase", "ieee13-regulated"):
+        return ieee13_three_phase(regulated=folded == "ieee13-regulated")
     if not folded.startswith("generated:"):
         return None
     if match := re.fullmatch(r"generated:(\d{1,20})(?::(\d{1,20}))?", folded):

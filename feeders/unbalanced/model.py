@@ -46,6 +46,7 @@ class UnbalancedModel(FeederModel):
             v_slack_pu=circuit.v_source_pu,
             exempt=circuit.exempt,
             regulated_buses=circuit.regulated,
+            controls=circuit.controls,
             schedule=circuit.schedule,
             circuit=circuit,
             wires=wires,

@@ -19,7 +19,6 @@ DEFAULT_AMPS = 400.0  # what the engine gives a line that states no rating
 _WIRES = {"line", "transformer", "autotrans", "capacitor", "reactor", "fault"}
 _GENERATORS = {"pvsystem": "pv", "generator": "untyped", "storage": "other", "indmach012": "other"}
 _REFUSED = {"isource", "vccs", "upfc", "vsconverter", "gicline", "gicsource", "gictransformer"}
-_INVERTER_CONTROLS = {"invcontrol", "expcontrol"}
 _OBJECT = re.compile(r"""(?:(?:new|edit)\s+["']?(?:object\s*=\s*)?["']?)?(\w+\.[^\s"'.,]+)""", re.I)
 
 
@@ -61,18 +60,14 @@ def circuit_of(dss: Any, script: Script, notes: list[str]) -> Circuit:
         schedule,
         places,
         regulated=_regulated(dss),
-        notes=[*notes, *_notes(elements, named(*_GENERATORS), named(*_INVERTER_CONTROLS))],
+        notes=[*notes, *_notes(elements)],
     )
 
 
-def _notes(elements: Sequence[Element], generators: list[str], controls: list[str]) -> list[str]:
+def _notes(elements: Sequence[Element]) -> list[str]:
     unrated = [one.name for one in elements if one.name.startswith("line.") and np.isinf(one.max_amps)]
-    sentences = {
-        f"Lines that state no `normamps` are unrated, not held to the engine's {DEFAULT_AMPS:g} A": unrated,
-        "Generators and storage do not change their power with the voltage": generators,
-        "These controls act in the base solution only, and are not followed over time": controls,
-    }
-    return [f"{sentence}: {listing(names, 4)}." for sentence, names in sentences.items() if names]
+    sentence = f"Lines that state no `normamps` are unrated, not held to the engine's {DEFAULT_AMPS:g} A"
+    return [f"{sentence}: {listing(unrated, 4)}."] if unrated else []
 
 
 def _with_stated_rating(commands: Sequence[str]) -> set[str]:

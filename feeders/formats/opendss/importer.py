@@ -4,11 +4,13 @@ import re
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from feeders.errors import InputError, listing, raise_if_any, suggestion
+from feeders.controls.discrete import Controls
+from feeders.errors import InputError, raise_if_any, suggestion
+from feeders.formats.opendss.acting import on_nominal_voltages, with_controls
 from feeders.formats.opendss.bases import with_split_phase_bases
 from feeders.formats.opendss.elements import circuit_of
 from feeders.formats.opendss.engine import as_complex, attempt, engine, isolated, solve_finely
@@ -16,8 +18,8 @@ from feeders.formats.opendss.limits import with_stated_limits
 from feeders.formats.opendss.process import record_step
 from feeders.formats.opendss.script import Master
 from feeders.formats.opendss.syntax import Vocabulary
-from feeders.interface import changed
-from feeders.unbalanced.circuit import Circuit, Script, phase_name
+from feeders.interface import changed, model_of
+from feeders.unbalanced.circuit import Circuit, Device, Script, phase_name
 from feeders.unbalanced.feeder import ThreePhaseFeeder
 
 MATCH_PU = 1e-4
@@ -25,6 +27,14 @@ LEAST_ITERATIONS = 200
 DEFAULT_HZ = 60.0  # the engine's
 
 _SNAPSHOT, _TIME_MODES = 0, (1, 2, 6)  # daily, yearly and duty
+_CONTROLS_OFF = -1
+
+
+class _Choices(NamedTuple):
+    taps: Mapping[str, float]
+    switches: Mapping[str, bool]
+    locked: bool
+    load_scale: float
 
 
 def master_of(path: Path) -> Master:
@@ -33,12 +43,25 @@ def master_of(path: Path) -> Master:
 
 
 def read_master(
-    path: Path, taps: Mapping[str, float] | None = None, switches: Mapping[str, bool] | None = None
+    path: Path,
+    taps: Mapping[str, float] | None = None,
+    switches: Mapping[str, bool] | None = None,
+    *,
+    locked: bool = False,
+    load_scale: float = 1.0,
 ) -> ThreePhaseFeeder:
-    """``taps`` and ``switches`` are held as given. All others stay where the base solution leaves them."""
-    circuit, volts = isolated(_read, path.absolute(), dict(taps or {}), dict(switches or {}))
+    """The model's feeder, with its own loads multiplied by ``load_scale`` before its controls settle.
+
+    ``taps`` and ``switches`` are held as given. If ``locked``, all other controls stay as in the base solution.
+    """
+    choices = _Choices(dict(taps or {}), dict(switches or {}), locked, float(load_scale))
+    circuit, solved_devices, volts = isolated(_read, path.absolute(), choices)
     feeder = with_stated_limits(ThreePhaseFeeder(circuit))
-    ours_pu = feeder.power_flow()["vm_pu"]
+    model = model_of(feeder)
+    as_solved = tuple(solved_devices[device.name] for device in model.devices)
+    solved = changed(feeder, devices=as_solved, controls=Controls()) if model.controls.inverters else feeder
+    ours_pu = solved.power_flow()["vm_pu"]
+    feeder = changed(feeder, controls=on_nominal_voltages(model))
     difference_pu = (ours_pu - [volts[node] * np.sqrt(3e-6) / circuit.vn_kv[node[0]] for node in ours_pu.index]).abs()
     if not difference_pu.max() <= MATCH_PU:
         place = ".".join(difference_pu.idxmax())
@@ -70,9 +93,12 @@ def _master_of(path: Path) -> Master:
 
 
 def _read(
-    path: Path, taps: Mapping[str, float], switches: Mapping[str, bool], hz: float | None = None
-) -> tuple[Circuit, dict[tuple[str, str], float]]:
-    """The circuit, and the engine's volts by bus and phase. ``hz`` is the base frequency from the first line on."""
+    path: Path, choices: _Choices, hz: float | None = None
+) -> tuple[Circuit, dict[str, Device], dict[tuple[str, str], float]]:
+    """The circuit; and of the engine's base solution, the devices by name and the volts by bus and phase.
+
+    ``hz`` is the base frequency from the first line on.
+    """
     master = _master_of(path)
     with engine(master.files) as dss:
         build = _Build(dss, path.name, master.notes)
@@ -85,18 +111,20 @@ def _read(
         if source_hz == solved_hz:
             if hz:
                 build.notes.append(f"The model states {hz:g} Hz for only some of its parts. It is taken for all.")
-            build.finish(taps, switches)
+            is_off = dss.Solution.ControlMode() == _CONTROLS_OFF
+            build.finish(choices)
             record_step(f"the elements of {path.name}")
             circuit = circuit_of(dss, Script(build.commands, master.files), build.notes)
             nodes = [(bus, phase_name(int(number))) for bus, _, number in map(_split, dss.Circuit.AllNodeNames())]
             volts = dict(zip(nodes, np.abs(as_complex(dss.Circuit.AllBusVolts())), strict=True))
-            return with_split_phase_bases(dss, circuit), volts
+            acting = with_controls(dss, with_split_phase_bases(dss, circuit), choices.locked, is_off)
+            return acting, {device.name: device for device in circuit.devices}, volts
     if hz:
         raise InputError(
             f"{path.name} is solved at {solved_hz:g} Hz, at which its source of {source_hz:g} Hz gives no voltage. "
             "State one frequency, with `Set DefaultBaseFrequency` before `New Circuit`."
         )
-    return _read(path, taps, switches, solved_hz if source_hz == DEFAULT_HZ else source_hz)
+    return _read(path, choices, solved_hz if source_hz == DEFAULT_HZ else source_hz)
 
 
 def _split(name: str) -> tuple[str, str, str]:
@@ -134,16 +162,27 @@ class _Build:
         solved_hz = self.dss.Solution.Frequency()
         return self.dss.Vsources.Frequency() if self.dss.Vsources.First() else solved_hz, solved_hz
 
-    def finish(self, taps: Mapping[str, float], switches: Mapping[str, bool]) -> None:
+    def finish(self, choices: _Choices) -> None:
         dss = self.dss
-        self._hold(taps, switches)
+        self._hold(choices.taps, choices.switches)
+        if choices.load_scale != 1:
+            self._scale_loads(choices.load_scale)
         self._set_voltage_bases()
         if dss.Solution.Mode() == _SNAPSHOT or "solve" not in self.commands:
+            self._solve("solve")
+        elif choices.load_scale != 1:  # the same moment once more, so that the controls settle
+            hour, seconds = divmod(3600 * dss.Solution.DblHour() - dss.Solution.StepSize(), 3600)
+            self.run(f"set hour={hour:.0f} sec={seconds!r}")
             self._solve("solve")
         self.run("set controlmode=off")
         if not solve_finely(dss):
             raise InputError(f"OpenDSS's own power flow of {self.name} does not converge.")
-        self._note_controls()
+
+    def _scale_loads(self, scale: float) -> None:
+        dss = self.dss
+        self.run(f"set loadmult={dss.Solution.LoadMult() * scale!r}")
+        for name, kw, kvar in [(load.Name(), load.kW(), load.kvar()) for load in dss.Loads if load.Status()]:
+            self.run(f'edit "load.{name}" kw={kw * scale!r} kvar={kvar * scale!r}')  # these ignore `loadmult`
 
     def _is_one_moment(self) -> bool:
         return self.dss.Solution.Mode() in _TIME_MODES and self.dss.Solution.Number() == 1
@@ -218,18 +257,3 @@ class _Build:
         if kind == "capacitor" and is_closed:
             dss.Capacitors.Name(own_name)
             self.run(f"edit {name} states=[{' 1' * dss.Capacitors.NumSteps()}]")
-
-    def _note_controls(self) -> None:
-        dss, taps = self.dss, {}
-        for control in dss.RegControls:
-            name, winding = control.Transformer(), control.TapWinding()
-            dss.Transformers.Name(name)
-            dss.Transformers.Wdg(winding)
-            taps[name] = f"{name} at {dss.Transformers.Tap():.5f}"
-        if taps:
-            held = listing(taps.values(), 12)
-            self.notes.append(f"Regulators stay at the taps of the base solution, unless `taps` sets them: {held}.")
-        if dss.CapControls.Count() or dss.SwtControls.Count():
-            self.notes.append(
-                "Switches and capacitors stay as the base solution leaves them, unless `switches` sets them."
-            )

@@ -83,14 +83,20 @@ def drawn_kva(feeder: UnbalancedModel, kva: Complexes, v_slack_pu: Floats) -> tu
     return (flow.port_kw[own] * active + 1j * flow.port_kvar[own] * reactive).T, v_pu.T
 
 
-def opendss_own_vm_pu(feeder: UnbalancedModel, probe: Probe) -> Floats:
-    """The probe's rows × nodes: OpenDSS's solution of the model's own elements and shapes."""
+def opendss_own_vm_pu(feeder: UnbalancedModel, probe: Probe, state: Floats | None = None) -> Floats:
+    """The probe's rows × nodes: OpenDSS's solution of the model's own elements and shapes.
+
+    Its controls start from each row of ``state``, or else from the base state.
+    """
     circuit, wires = feeder.circuit, feeder.wires
     nodes, base_kv = (
         [f"{bus}.{number}" for bus, number in wires.node],
         dict(zip(wires.buses, wires.base_kv, strict=True)),
     )
-    volts = isolated(own_volts, circuit.script, circuit.schedule, probe.instants_s, probe.step_s, probe.rows, nodes)
+    base_state = feeder.controls.base_state()
+    states = {row: base_state if state is None else state[k] for k, row in enumerate(probe.rows)}
+    model = circuit.script, circuit.schedule, feeder.controls
+    volts = isolated(own_volts, *model, probe.instants_s, probe.step_s, states, nodes)
     return volts / [1e3 * base_kv[bus] for bus, _ in wires.node]
 
 
@@ -115,10 +121,10 @@ def _recorded(
     needed = {name for name, _ in followed}.difference(schedule.in_place)
     asked = [device for device in circuit.devices if device.name in needed]
     instants_s, row = np.unique(wanted_s, return_inverse=True)
-    kva, volts = isolated(rated_kva, circuit.script, schedule, asked, instants_s, step_s)
+    kva, volts = isolated(rated_kva, circuit.script, schedule, feeder.controls, asked, instants_s, step_s)
     kva, unsolved = kva[row], 0
     if schedule.in_place:
-        in_place, unsolved = isolated(in_place_kva, circuit.script, schedule, history_s, step_s)
+        in_place, unsolved = isolated(in_place_kva, circuit.script, schedule, feeder.controls, history_s, step_s)
         kva = np.hstack([kva, in_place[_nearest(history_s, wanted_s, step_s)]])
     column = {name: k for k, name in enumerate([*(device.name for device in asked), *schedule.in_place])}
     source = circuit.sources[0]

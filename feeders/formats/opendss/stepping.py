@@ -9,22 +9,31 @@ from typing import Any
 import numpy as np
 
 from feeders.arrays import Complexes, Floats
+from feeders.controls.discrete import Controls
 from feeders.errors import InputError
+from feeders.formats.opendss.control_state import (
+    DISPATCHERS,
+    INVERTER_CONTROLS,
+    SWITCHING_CONTROLS,
+    EngineControls,
+    disable,
+    elements_of,
+)
 from feeders.formats.opendss.engine import as_complex, attempt, engine, solve_finely
 from feeders.formats.opendss.process import record_step
 from feeders.unbalanced.circuit import Device, Schedule, Script
 
-_INVERTER_CONTROLS = ("invcontrol", "expcontrol")
-_LOCKED = ("regcontrol", "capcontrol", "swtcontrol", "fuse", "relay", "recloser", "monitor", "energymeter")
 _TOLERANCE = 1e-8
+_STILL_MOVING = 485  # the engine's number for controls that do not come to rest
 
 
 def rated_kva(
-    script: Script, schedule: Schedule, devices: Sequence[Device], instants_s: Floats, step_s: float
+    script: Script, schedule: Schedule, controls: Controls, devices: Sequence[Device], instants_s: Floats, step_s: float
 ) -> tuple[Complexes, Floats]:
     """Instants × devices: what each consumes at its rated voltage. Also the first source's voltage, in volts.
 
     Each device is moved to an ideal source, and the rest of the circuit is switched off, which makes a step quick.
+    PV under one of the ``controls`` gives the power on offer, at unity power factor.
     """
     with engine(script.files) as dss:
         for command in script.commands:
@@ -37,6 +46,8 @@ def rated_kva(
             if name.lower() not in kept:
                 dss.to_dss_python().ActiveCircuit.CktElements(place).Enabled = False
         _onto_ideal_sources(dss, devices)
+        for unit in controls.inverters:
+            dss.Text.Command(f'edit "{unit.name}" pf=1')
         dss.Text.Command(f"edit {source} bus1=netdnem_source")
         _start(dss, schedule, step_s, "off")
         kva, volts = np.empty((len(instants_s), len(devices)), complex), np.empty(len(instants_s))
@@ -48,14 +59,16 @@ def rated_kva(
     return kva, volts
 
 
-def in_place_kva(script: Script, schedule: Schedule, instants_s: Floats, step_s: float) -> tuple[Complexes, int]:
+def in_place_kva(
+    script: Script, schedule: Schedule, controls: Controls, instants_s: Floats, step_s: float
+) -> tuple[Complexes, int]:
     """Instants × `Schedule.in_place`: what each consumes in the whole circuit; and how many steps did not converge.
 
     The instants must leave no gap. Like the engine, we go on from the last iteration of such a step.
     """
     unsolved = 0
     with engine(script.files) as dss:
-        _build_whole(dss, script, schedule, step_s)
+        _build_whole(dss, script, schedule, controls, step_s)
         kva, meters = np.empty((len(instants_s), len(schedule.in_place)), complex), _Meters(dss, schedule.in_place)
         for row in _steps(dss, instants_s, step_s):
             kva[row] = meters.kva()
@@ -69,40 +82,49 @@ def in_place_kva(script: Script, schedule: Schedule, instants_s: Floats, step_s:
 
 
 def own_volts(
-    script: Script, schedule: Schedule | None, instants_s: Floats, step_s: float, rows: Sequence[int], nodes: list[str]
+    script: Script,
+    schedule: Schedule | None,
+    controls: Controls,
+    instants_s: Floats,
+    step_s: float,
+    states: dict[int, Floats],
+    nodes: list[str],
 ) -> Floats:
-    """Rows × nodes: the voltages of the model as it is written, at those of the instants; NaN without a solution.
+    """Rows × nodes: the voltages of the model as it is written; NaN without a solution.
 
-    No power of ours goes into it. Without a schedule it is the base solution.
+    ``states`` has the rows of the instants that are wanted, and where the controls start in each. No power of ours goes
+    into it. Without a schedule it is the base solution.
     """
-    volts = np.full((len(rows), len(nodes)), np.nan)
+    volts, rows = np.full((len(states), len(nodes)), np.nan), list(states)
     with engine(script.files) as dss:
-        _build_whole(dss, script, schedule, step_s)
+        _build_whole(dss, script, schedule, controls, step_s)
+        acting = EngineControls(dss, controls, controls.inverter_controls) if elements_of(controls) else None
         for row in _steps(dss, instants_s, step_s) if schedule else rows:
-            if row in rows and (dss.Solution.Converged() if schedule else solve_finely(dss)):
+            if row not in states:
+                continue
+            if acting:
+                acting.put(states[row])
+            if acting.rest() if acting else dss.Solution.Converged() if schedule else solve_finely(dss):
                 found = dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusVMag(), strict=True))
                 volts[rows.index(row)] = [found[node] for node in nodes]
     return volts
 
 
-def _build_whole(dss: Any, script: Script, schedule: Schedule | None, step_s: float) -> None:
-    """Over time, only the controls that dispatch storage and generators act."""
+def _build_whole(dss: Any, script: Script, schedule: Schedule | None, controls: Controls, step_s: float) -> None:
+    """Beside the ``controls``, only those act that dispatch storage and generators over time."""
+    acting = elements_of(controls)
     for command in script.commands:
         if schedule and command == "solve":
-            _disable(dss, _INVERTER_CONTROLS)  # or the PV would keep the base solution's curtailment
+            disable(dss, INVERTER_CONTROLS, but=acting)  # or the PV would keep the base solution's curtailment
         attempt(dss, command)  # the engine's complaints were heard when the model was read
+    disable(dss, (*SWITCHING_CONTROLS, *INVERTER_CONTROLS, "monitor", "energymeter"), but=acting)
     if schedule:
-        _disable(dss, _LOCKED)
         for command in schedule.locking_commands:
             dss.Text.Command(command)
         _start(dss, schedule, step_s, "time" if schedule.mode == "duty" else "static")
-
-
-def _disable(dss: Any, kinds: Sequence[str]) -> None:
-    for name in dss.Circuit.AllElementNames():
-        if name.partition(".")[0].lower() in kinds:
-            dss.Circuit.SetActiveElement(name)
-            dss.CktElement.Enabled(False)
+    else:
+        disable(dss, DISPATCHERS)
+        dss.Text.Command("set controlmode=static")
 
 
 def _onto_ideal_sources(dss: Any, devices: Sequence[Device]) -> None:
@@ -142,7 +164,9 @@ def _steps(dss: Any, instants_s: Floats, step_s: float) -> Iterator[int]:
         try:
             solution.Solve()
         except dss.DSSException as error:
-            raise InputError(f"At hour {instant_s / 3600:g}, OpenDSS says: {error.args[-1]:.300}") from None
+            if error.args[0] != _STILL_MOVING:
+                raise InputError(f"At hour {instant_s / 3600:g}, OpenDSS says: {error.args[-1]:.300}") from None
+            attempt(dss, "get mode")  # any command lifts the engine's refusal to solve again
         yield row
 
 

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import netdnem
+from feeders.interface import model_of
 from tests.shared_data import public_data
 from tests.small_cases import quick
 from tests.unbalanced.models import BASES, STREET, engine_after, engine_vm_pu, our_vm_pu, written
@@ -69,7 +70,7 @@ def test_taps_and_switches_stay_as_solved_or_as_set(held, commands, tmp_path):
     feeder = netdnem.load_feeder(written(tmp_path, REGULATED), **held)
     ours = our_vm_pu(feeder)
     np.testing.assert_allclose(ours, engine_vm_pu(engine_after(REGULATED, commands))[ours.index], atol=1e-6)
-    assert ("taps" in held) != any("Regulators stay at the taps" in note for note in feeder.notes)
+    assert ("taps" in held) != bool(model_of(feeder).controls.regulators)
 
 
 def test_unknown_taps_and_switches_are_all_named(master):
