@@ -1,6 +1,7 @@
 """Exact derivatives of an AC solution with respect to active power, by running the sweeps backwards.
 
-For a real function ``L`` of the phasors, the gradient with respect to a phasor is ``∂L/∂re + j·∂L/∂im``.
+For a real function ``L`` of the phasors, the gradient with respect to a phasor is ``∂L/∂re + j·∂L/∂im``. The functions
+that give gradients also take a tree whose fields have a row for each interval.
 """
 
 from typing import NamedTuple
@@ -27,10 +28,10 @@ class BranchCurrents(NamedTuple):
 
 
 def branch_currents(tree: Tree, phasors: Phasors, branches: np.ndarray) -> BranchCurrents:
-    step, series = 1 / tree.ratio[branches], phasors.current[:, branches]
+    step, series = 1 / tree.ratio[..., branches], phasors.current[:, branches]
     v_from, v_to = phasors.voltage[:, tree.parent[branches]], phasors.voltage[:, branches]
-    i_from = step * (series + (tree.g_from_pu + 1j * tree.b_from_pu)[branches] * step * v_from)
-    i_to = series - (tree.g_to_pu + 1j * tree.b_to_pu)[branches] * v_to
+    i_from = step * (series + (tree.g_from_pu + 1j * tree.b_from_pu)[..., branches] * step * v_from)
+    i_to = series - (tree.g_to_pu + 1j * tree.b_to_pu)[..., branches] * v_to
     most_from, most_to = tree.max_from_kva[branches], tree.max_to_kva[branches]
     at_from = np.abs(i_from) / most_from > np.abs(i_to) / most_to * (1 + 1e-12)
     current, voltage = np.where(at_from, i_from, i_to), np.where(at_from, v_from, v_to)
@@ -40,7 +41,8 @@ def branch_currents(tree: Tree, phasors: Phasors, branches: np.ndarray) -> Branc
 
 def loss_gradient(tree: Tree, phasors: Phasors) -> Phasors:
     """Of the branches' series and shunt losses."""
-    behind_ratio = np.bincount(tree.parent[1:], (tree.g_from_pu / tree.ratio**2)[1:], len(tree.parent))
+    behind_ratio, lossy = np.zeros(tree.ratio.shape), np.flatnonzero(np.atleast_2d(tree.g_from_pu)[:1].any(axis=0))
+    np.add.at(behind_ratio.T, tree.parent[lossy], (tree.g_from_pu[..., lossy] / tree.ratio[..., lossy] ** 2).T)
     return Phasors(2 * (tree.g_to_pu + behind_ratio) * phasors.voltage, 2 * tree.r_pu * phasors.current)
 
 
@@ -52,13 +54,15 @@ def voltage_gradient(phasors: Phasors, weight: Floats) -> Phasors:
 def current_gradient(tree: Tree, currents: BranchCurrents, weight: Floats) -> Phasors:
     """Of ``Σ weight · |I|²`` over the branches of ``currents``."""
     branches, pull = currents.branches, 2 * weight * currents.current
-    step, from_pull = 1 / tree.ratio[branches], pull * currents.at_from
+    step, from_pull = 1 / tree.ratio[..., branches], pull * currents.at_from
     voltage, current = np.zeros((2, len(pull), len(tree.parent)), dtype=complex)
     current[:, branches] = np.where(currents.at_from, step * pull, pull)
-    voltage[:, branches] = -(tree.g_to_pu - 1j * tree.b_to_pu)[branches] * (pull - from_pull)
+    voltage[:, branches] = -(tree.g_to_pu - 1j * tree.b_to_pu)[..., branches] * (pull - from_pull)
     if tree.g_from_pu.any() or tree.b_from_pu.any():
         np.add.at(
-            voltage.T, tree.parent[branches], ((tree.g_from_pu - 1j * tree.b_from_pu)[branches] * step**2 * from_pull).T
+            voltage.T,
+            tree.parent[branches],
+            ((tree.g_from_pu - 1j * tree.b_from_pu)[..., branches] * step**2 * from_pull).T,
         )
     return Phasors(voltage, current)
 
