@@ -66,6 +66,7 @@ class FeederModel(ABC):
     file_limits: FileLimits | None = None  # whether they are in use or not
     regulated_buses: tuple[str, ...] = ()  # regulators' outputs, where the source names them
     controls: Controls = NO_CONTROLS  # those that act
+    is_locked: bool = False  # no control acts, not even members' inverters
     schedule: "Schedule | None" = None  # of an OpenDSS model with load shapes
     import_check: Callable[[], Floats] | None = None  # by time: how far, in pu, imported series are from the source's
 

@@ -32,6 +32,9 @@ class InverterUnit(NamedTuple):
     volt_var_of_spare: bool = False  # 1 in volt-var stands for sqrt(kVA² − P²), as under OpenDSS's VARAVAL
     vars_at_night: bool = True
     most_kvar: tuple[float, float] = (math.inf, math.inf)  # absorbed, and injected
+    bus: str = ""  # of a balanced feeder's own unit, whose generator is no column of its own
+    offered_kw: float = 0.0  # to such a unit in the base solution
+    kva_is_assumed: bool = False  # it then grows with the most PV on offer
 
 
 class Inverters(NamedTuple):
