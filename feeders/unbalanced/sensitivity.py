@@ -2,7 +2,7 @@
 
 For a real function ``L`` of the phasors, the gradient with respect to a phasor is ``∂L/∂re + j·∂L/∂im``. Each sweep
 takes the gradient by node voltage back through the network to the currents drawn, and from each port's current back to
-its own voltage.
+its own voltage. An inverter's gradient by its voltage is damped as its output is in the power flow.
 """
 
 from typing import NamedTuple
@@ -11,10 +11,12 @@ import numpy as np
 
 from feeders.arrays import Complexes, Floats, Ints
 from feeders.compiled import inner, kernel
+from feeders.unbalanced.inverter_ports import adapts, caution_from
 from feeders.unbalanced.load_models import just_inside, shares
 from feeders.unbalanced.points import Points, incidence
-from feeders.unbalanced.powerflow import RELAXATIONS, LoadedPorts, PhaseFlow, loaded_ports
-from feeders.unbalanced.triangular import LANES, Triangular, add_up_transposed
+from feeders.unbalanced.powerflow import RELAXATIONS, LoadedPorts, PhaseFlow, System, system_of
+from feeders.unbalanced.refactoring import Reduced, reduced_for, refactor, stamp, substitute_transposed
+from feeders.unbalanced.triangular import LANES
 from feeders.unbalanced.wires import Wires
 
 TOLERANCE = 1e-9  # of the largest gradient
@@ -26,6 +28,22 @@ class _Linearised(NamedTuple):
     along: Complexes
     mirrored: Complexes
     relaxation: Floats  # by interval
+    scales: Floats  # intervals × controls
+
+
+class _Responses(NamedTuple):
+    """Intervals × the inverters' links, then intervals × units."""
+
+    current: Complexes  # the conjugate of the change in the port's current for each per unit of the unit's voltage
+    direction: Complexes  # the gradient of the unit's voltage by the port's
+    gain: Floats  # the most by which the unit's voltage falls back, as a share of a rise
+    kva_per_pu: Floats
+
+
+class _Cases(NamedTuple):
+    interval: Ints
+    by_node: Complexes  # nodes × cases
+    by_unit: Floats  # cases × inverter units: the gradient of L itself by their voltages
 
 
 class _Lanes(NamedTuple):
@@ -38,6 +56,10 @@ class _Lanes(NamedTuple):
     change: Floats
     largest: Floats
     step: Floats  # the relaxation until the lane is frozen, then 0
+    reduced: Reduced
+    by_unit: Floats  # lanes × inverter units, as are the next two: the gradient by their voltages
+    wanted: Floats  # what the last sweep made of it
+    moved: Floats
 
 
 class Adjoint:
@@ -47,8 +69,9 @@ class Adjoint:
         self.wires, self.draws, ports = wires, points.draws[:, : len(points.names)], points.ports
         self.ports = incidence(ports.high, ports.low, len(wires.node))
         self.port_voltage = self.ports @ np.where(flow.converged, flow.voltage, wires.no_load[:, np.newaxis])
-        rows = np.flatnonzero(flow.port_kw.any(axis=1) | flow.port_kvar.any(axis=1))
-        self.loaded, u = loaded_ports(wires, ports, rows), self.port_voltage[rows]
+        self.system = system_of(wires, ports, flow.controlled, flow.port_kw, flow.port_kvar)
+        rows = self.system.ports.row
+        u, self.kw_slope = self.port_voltage[rows], flow.inverter_output[2].T
         p, q = flow.port_kw[rows] * flow.converged, flow.port_kvar[rows] * flow.converged
         along, current = np.zeros_like(u), (p - 1j * q) / u.conj()
         if len(varying := np.flatnonzero(~ports.is_constant[rows])):
@@ -58,44 +81,67 @@ class Adjoint:
             along[varying] = (p * slope[0] - 1j * q * slope[1]) / (2 * size * rated)
             current[varying] = (p * share[0] - 1j * q * share[1]) / u[varying].conj()
         mirrored = np.ascontiguousarray((along * u - current) / u.conj())
-        self.linearised = _Linearised(np.ascontiguousarray(along), mirrored, flow.relaxation)
+        self.linearised = _Linearised(np.ascontiguousarray(along), mirrored, flow.relaxation, flow.scales)
+        self.responses = _responses(self.system, u, *flow.inverter_output[2:])
 
-    def per_kw(self, gradient: Complexes, interval: Ints | None = None, tolerance: float = TOLERANCE) -> Floats:
+    def per_kw(
+        self,
+        gradient: Complexes,
+        interval: Ints | None = None,
+        tolerance: float = TOLERANCE,
+        by_inverter_kw: Floats | None = None,
+    ) -> Floats:
         """``dL/dp`` with the flow kept solved, as cases × points, from the gradient by node and case.
 
         ``interval`` says at which solution each case is taken. By default there is one case for each.
+        ``by_inverter_kw`` is cases × units, where ``L`` also depends on what inverters inject.
         """
-        triangular, enters, leaves = self.wires.impedance
+        system, units = self.system, self.kw_slope.shape[1]
         interval = np.arange(gradient.shape[1]) if interval is None else np.ascontiguousarray(interval, np.int64)
-        width, ports = min(LANES, len(interval)), len(self.loaded.row)
+        width, ports, slots = min(LANES, len(interval)), len(system.ports.row), system.factors.inverse.triangular.size
         lanes = _Lanes(
-            np.zeros((triangular.size + 4, width)),
-            np.zeros((triangular.size + 4, width)),
+            np.zeros((slots + 4, width)),
+            np.zeros((slots + 4, width)),
             np.empty((ports, 4, width)),
             np.empty((ports, 2, width)),
             *np.empty((3, width)),
+            reduced_for(system.factors, width),
+            *np.empty((3, width, units)),
         )
-        by_node = np.array(gradient, complex, order="C")
-        sweeps = RELAXATIONS[self.linearised.relaxation.min(initial=1.0)]
-        _solve(triangular, enters, leaves, self.loaded, self.linearised, interval, tolerance, sweeps, lanes, by_node)
+        by_node, by_unit = np.array(gradient, complex, order="C"), np.zeros((len(interval), units))
+        if by_inverter_kw is not None:
+            by_unit[:] = by_inverter_kw * self.kw_slope[interval]
+        sweeps = RELAXATIONS[self.linearised.relaxation.min(initial=1.0)] * (5 if units else 1)
+        _solve(system, self.linearised, self.responses, _Cases(interval, by_node, by_unit), tolerance, sweeps, lanes)
         by_port = ((self.ports @ by_node) / self.port_voltage[:, interval]).real
         return np.ascontiguousarray((self.draws.T @ by_port).T)
 
 
+def _responses(system: System, port_voltage: Complexes, kw_slope: Floats, kvar_slope: Floats) -> _Responses:
+    inverters, kw_slope, kvar_slope = system.inverters, kw_slope.T, kvar_slope.T
+    u, unit = port_voltage[inverters.port].T, np.repeat(np.arange(kw_slope.shape[1]), np.diff(inverters.first))
+    parts = (
+        -inverters.share * (kw_slope + 1j * kvar_slope)[:, unit] / u,
+        inverters.weight * u / np.abs(u),
+        np.maximum(-inverters.pu_per_kw * kw_slope - inverters.pu_per_kvar * kvar_slope, 0),
+        np.abs(kw_slope) + np.abs(kvar_slope),
+    )
+    return _Responses._make(map(np.ascontiguousarray, parts))
+
+
 @kernel("the three-phase sensitivities")
 def _solve(
-    triangular: Triangular,
-    enters: Ints,
-    leaves: Ints,
-    ports: LoadedPorts,
+    system: System,
     linearised: _Linearised,
-    interval: Ints,
+    responses: _Responses,
+    cases: _Cases,
     tolerance: float,
     most_sweeps: int,
     lanes: _Lanes,
-    by_node: Complexes,
 ) -> None:
     """Replace the gradient by node voltage with that by the current drawn from each node. Lanes freeze one by one."""
+    factors, ports, interval, by_node = system.factors, system.ports, cases.interval, cases.by_node
+    enters, leaves = factors.inverse.enters, factors.inverse.leaves
     width = len(lanes.step)
     for first in range(0, len(interval), width):
         used = min(width, len(interval) - first)
@@ -106,18 +152,30 @@ def _solve(
         for lane in range(width):
             t = interval[first + min(lane, used - 1)]
             lanes.step[lane] = linearised.relaxation[t]
+            stamp(factors, linearised.scales[t], lanes.reduced, lane)
+            for unit in range(lanes.by_unit.shape[1]):
+                lanes.by_unit[lane, unit] = lanes.wanted[lane, unit] = lanes.moved[lane, unit] = 0.0
             for port in range(len(ports.row)):
                 a, m = linearised.along[port, t], linearised.mirrored[port, t]
                 lanes.slopes[port, 0, lane], lanes.slopes[port, 1, lane] = a.real + m.real, a.imag + m.imag
                 lanes.slopes[port, 2, lane], lanes.slopes[port, 3, lane] = m.imag - a.imag, a.real - m.real
                 lanes.by_voltage[port, 0, lane] = lanes.by_voltage[port, 1, lane] = 0.0
+        refactor(factors, lanes.reduced.lu, width)
         moving = 1
-        for _ in range(most_sweeps):
+        for count in range(most_sweeps):
             _load_slots(ports, lanes)
-            add_up_transposed(triangular, lanes.values)
+            for lane in range(used):
+                _load_units(system, responses.direction[interval[first + lane]], lanes, lane)
+            substitute_transposed(factors, lanes.reduced.lu, lanes.values, width)
             if not moving:
                 break
-            moving = _through_ports(ports, lanes, tolerance)
+            _through_ports(ports, lanes)
+            moving = 0
+            for lane in range(used):
+                if lanes.step[lane] > 0:
+                    _through_units(system, responses, cases, first + lane, count, lanes, lane)
+                lanes.step[lane] *= lanes.change[lane] > tolerance * lanes.largest[lane]
+                moving += lanes.step[lane] > 0
         for node in range(len(enters)):
             for lane in range(used):
                 slot = enters[node]
@@ -139,8 +197,8 @@ def _load_slots(ports: LoadedPorts, lanes: _Lanes) -> None:
 
 
 @inner
-def _through_ports(ports: LoadedPorts, lanes: _Lanes, tolerance: float) -> int:
-    """Update the gradient by port voltage, and return how many lanes have not settled."""
+def _through_ports(ports: LoadedPorts, lanes: _Lanes) -> None:
+    """Update the gradient by port voltage."""
     values, width = lanes.values, len(lanes.step)
     for lane in range(width):
         lanes.change[lane] = lanes.largest[lane] = 0.0
@@ -159,8 +217,42 @@ def _through_ports(ports: LoadedPorts, lanes: _Lanes, tolerance: float) -> int:
                 own[lane] += lanes.step[lane] * (new - own[lane])
                 lanes.change[lane] = lanes.change[lane] if lanes.change[lane] > change else change
                 lanes.largest[lane] = lanes.largest[lane] if lanes.largest[lane] > size else size
-    moving = 0
-    for lane in range(width):
-        lanes.step[lane] *= lanes.change[lane] > tolerance * lanes.largest[lane]
-        moving += lanes.step[lane] > 0
-    return moving
+
+
+@inner
+def _load_units(system: System, direction: Complexes, lanes: _Lanes, lane: int) -> None:
+    inverters, ports = system.inverters, system.ports
+    for unit in range(lanes.by_unit.shape[1]):
+        for link in range(inverters.first[unit], inverters.first[unit + 1]):
+            port, gradient = inverters.port[link], lanes.by_unit[lane, unit] * direction[link]
+            for slot, sign in ((ports.leaves_high[port], -1.0), (ports.leaves_low[port], 1.0)):
+                lanes.values[slot, lane] += sign * gradient.real
+                lanes.values[slot + 1, lane] += sign * gradient.imag
+
+
+@inner
+def _through_units(
+    system: System, responses: _Responses, cases: _Cases, case: int, count: int, lanes: _Lanes, lane: int
+) -> None:
+    """Update the gradient by each inverter's voltage."""
+    inverters, ports, values, t = system.inverters, system.ports, lanes.values, cases.interval[case]
+    by_unit, wanted, moved = lanes.by_unit[lane], lanes.wanted[lane], lanes.moved[lane]
+    found = expected = 0.0
+    for unit in range(len(by_unit)):
+        if responses.kva_per_pu[t, unit] > 0:
+            new = cases.by_unit[case, unit]
+            for link in range(inverters.first[unit], inverters.first[unit + 1]):
+                high, low = ports.enters_high[inverters.port[link]], ports.enters_low[inverters.port[link]]
+                new += responses.current[t, link].real * (values[high, lane] - values[low, lane])
+                new -= responses.current[t, link].imag * (values[high + 1, lane] - values[low + 1, lane])
+            weight = moved[unit] / responses.kva_per_pu[t, unit]
+            found += weight * (wanted[unit] - new)
+            expected += weight * moved[unit] * responses.gain[t, unit]
+            wanted[unit] = new
+    caution = caution_from(found, expected, adapts(count, lanes.step[lane]))
+    for unit in range(len(by_unit)):
+        change = wanted[unit] - by_unit[unit]
+        moved[unit] = lanes.step[lane] * change / (1 + caution * responses.gain[t, unit])
+        by_unit[unit] += moved[unit]
+        lanes.change[lane] = max(lanes.change[lane], abs(change))
+        lanes.largest[lane] = max(lanes.largest[lane], abs(by_unit[unit]))

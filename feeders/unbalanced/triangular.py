@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from feeders.arrays import Floats, Indices, Ints
 from feeders.compiled import inner, kernel
@@ -45,11 +45,14 @@ class Inverse(NamedTuple):
     leaves: Ints  # where each entry of the solution is found
 
 
-def inverse_of(matrix: sparse.sparray) -> Inverse:
+def lu_of(matrix: sparse.sparray) -> SuperLU:
     """Raises RuntimeError if the matrix is singular."""
-    size = matrix.shape[0]
     options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 1e-3, "options": {"SymmetricMode": True}}
-    factors = splu(sparse.csc_array(matrix), **options)
+    return splu(sparse.csc_array(matrix), **options)
+
+
+def inverse_of(matrix: sparse.sparray) -> Inverse:
+    size, factors = matrix.shape[0], lu_of(matrix)
     per_pivot, flip = sparse.diags_array(1 / factors.U.diagonal()), sparse.eye_array(size, format="csr")[::-1]
     blocks = [
         [-sparse.tril(factors.L, -1), None],
@@ -85,14 +88,14 @@ def backward(triangular: Triangular, values: Floats) -> Floats:
 @kernel("the three-phase sweeps")
 def _run(triangular: Triangular, values: Floats, in_reverse: bool) -> None:
     if in_reverse:
-        add_up_transposed(triangular, values)
+        add_up_transposed(triangular, values, 0, len(triangular.first) - 1)
     else:
-        add_up(triangular, values)
+        add_up(triangular, values, 0, len(triangular.first) - 1, values.shape[1])
 
 
 @inner
-def add_up_transposed(triangular: Triangular, values: Floats) -> None:
-    for slot in range(len(triangular.first) - 2, -1, -1):
+def add_up_transposed(triangular: Triangular, values: Floats, start: int, stop: int) -> None:
+    for slot in range(stop - 1, start - 1, -1):
         for link in range(triangular.first[slot], triangular.first[slot + 1]):
             weight, source = triangular.weight[link], triangular.source[link]
             for lane in range(values.shape[1]):
@@ -100,13 +103,13 @@ def add_up_transposed(triangular: Triangular, values: Floats) -> None:
 
 
 @inner
-def add_up(triangular: Triangular, values: Floats) -> None:
-    for slot in range(len(triangular.first) - 1):
+def add_up(triangular: Triangular, values: Floats, start: int, stop: int, width: int) -> None:
+    for slot in range(np.uint32(start), np.uint32(stop)):
         link, last = triangular.first[slot], triangular.first[slot + 1]
         while link < last:  # two at a time, as real and imaginary parts come
             other = min(link + 1, last - 1)
             one, two = triangular.source[link], triangular.source[other]
             by_one, by_two = triangular.weight[link], triangular.weight[other] * (other > link)
-            for lane in range(values.shape[1]):
+            for lane in range(width):
                 values[slot, lane] += by_one * values[one, lane] + by_two * values[two, lane]
             link += 2

@@ -38,6 +38,7 @@ class Wires(NamedTuple):
     neutral: dict[str, int]  # the node's number, by each bus that has one
     node: dict[tuple[str, int], int]  # by bus and number
     no_load: Complexes
+    admittance: sparse.csr_array  # with the sources'
     impedance: Inverse  # voltages from injected currents
     losses: sparse.csr_array  # H, where the network loses Vᴴ·H·V
     source_nodes: Ints
@@ -92,6 +93,7 @@ def wires_of(circuit: Circuit) -> Wires:
         {},
         node,
         no_load,
+        sparse.csr_array(network + sources),
         impedance,
         sparse.csr_array((network + network.conj().T) / 2),
         at_source,
@@ -123,13 +125,13 @@ def voltages_from(impedance: Inverse, injected: Complexes) -> Complexes:
     return values[impedance.leaves] + 1j * values[impedance.leaves + 1]
 
 
-def _conductors_of(element: Element) -> list[tuple[str, int]]:
+def conductors_of(element: Element) -> list[tuple[str, int]]:
     return [(bus, number) for bus, numbers in zip(element.buses, element.nodes, strict=True) for number in numbers]
 
 
 def _nodes_of(element: Element, node: dict[tuple[str, int], int]) -> Ints:
     """−1 for ground, and for what is not fed."""
-    return np.array([node.get(conductor, -1) for conductor in _conductors_of(element)])
+    return np.array([node.get(conductor, -1) for conductor in conductors_of(element)])
 
 
 def _joined(pairs: Iterable[tuple[int, int]], count: int) -> sparse.csr_array:
@@ -140,9 +142,9 @@ def _joined(pairs: Iterable[tuple[int, int]], count: int) -> sparse.csr_array:
 def _fed(sources: Sequence[Element], elements: Sequence[Element]) -> tuple[dict[tuple[str, int], int], list[str], Ints]:
     """Number the nodes that admittances tie to a source, and order their buses."""
     number: dict[tuple[str, int], int] = defaultdict(lambda: len(number) + 1)  # 0 stands for the sources
-    ties = [(0, number[end]) for source in sources for end in _conductors_of(source) if end[1] != GROUND]
+    ties = [(0, number[end]) for source in sources for end in conductors_of(source) if end[1] != GROUND]
     for element in elements:
-        ends = [number[end] if end[1] != GROUND else -1 for end in _conductors_of(element)]
+        ends = [number[end] if end[1] != GROUND else -1 for end in conductors_of(element)]
         pairs = zip(*np.nonzero(np.triu(np.abs(element.admittance) > 1e-11, 1)), strict=True)
         ties += [(ends[one], ends[other]) for one, other in pairs if min(ends[one], ends[other]) > 0]
     group = csgraph.connected_components(_joined(ties, len(number) + 1), directed=False)[1]
