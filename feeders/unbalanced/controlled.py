@@ -37,8 +37,6 @@ class Discrete(NamedTuple):
     rules: Rules
     meters: Meters
     base_state: Floats
-    zero: Floats  # by control: its scale, as in `Terms`, is (state − zero) / unit
-    unit: Floats
 
 
 class Controlled(NamedTuple):
@@ -54,10 +52,11 @@ class Controlled(NamedTuple):
         """Intervals × controls, then a column of ones. A state without columns is that of the base solution."""
         if self.discrete is None:
             return np.ones((intervals, 1))
-        *_, base_state, zero, unit = self.discrete
-        state = state if state is not None and state.shape[1] else base_state[np.newaxis]
-        scales = np.ones((intervals, len(zero) + 1))
-        scales[:, :-1] = (state[:, : len(zero)] - zero) / unit
+        base, regulators = self.discrete.base_state, len(self.discrete.rules.regulators)
+        state, controls = state if state is not None and state.shape[1] else base[np.newaxis], len(base) - regulators
+        scales = np.ones((intervals, controls + 1))
+        scales[:, :regulators] = base[:regulators] / state[:, :regulators]
+        scales[:, regulators:controls] = (state - base)[:, regulators:controls]
         return scales
 
 
@@ -86,9 +85,7 @@ def controlled_of(
                     by_rated.append((rated[name], *term))
     change, (rules, sensors) = Terms.of(by_node), rules_of(controls)
     factors = factors_of(wires.admittance, wires.no_load, change) if by_node else fixed_factors(wires.impedance)
-    zero = [0.0] * len(controls.regulators) + [one.closed_steps for one in controls.capacitors]
-    unit = [one.ratio_pu for one in controls.regulators] + [1.0] * len(controls.capacitors)
-    discrete = Discrete(rules, network.meters(sensors), controls.base_state(), np.array(zero, float), np.array(unit))
+    discrete = Discrete(rules, network.meters(sensors), controls.base_state())
     return Controlled(factors, inverters, discrete, change, Terms.of(by_rated))
 
 

@@ -2,6 +2,8 @@
 
 A port draws the current ``conj(S / U₀)``, which moves a squared voltage by ``2·Re(conj(U₀)·ΔU)`` and a conductor's
 power by ``V₀·conj(ΔI)``. Neither depends on the source's voltage.
+
+Taps and capacitors move the values at no load. The slopes stay those of the base solution.
 """
 
 from typing import NamedTuple
@@ -10,7 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from feeders.arrays import Complexes, Floats, Ints
+from feeders.unbalanced.controlled import Controlled
 from feeders.unbalanced.points import Points, incidence
+from feeders.unbalanced.powerflow import magnitudes, phase_flow
 from feeders.unbalanced.triangular import Triangular, as_real, forward
 from feeders.unbalanced.wires import Wires
 
@@ -24,7 +28,7 @@ class LinearModel(NamedTuple):
     drop: sparse.csr_array  # points × slots: the fall in squared voltage
     flow_kw: sparse.csr_array  # rated conductors × slots
     flow_kvar: sparse.csr_array
-    no_load_squared: Floats  # by point, for a source at 1 pu
+    no_load_squared: Floats  # by point, for a source at 1 pu; or intervals × points
     no_load_kva: Complexes  # by rated conductor
 
     def slots(self, p_kw: Floats, q_kvar: Floats | None = None) -> Floats:
@@ -35,10 +39,10 @@ class LinearModel(NamedTuple):
         return forward(self.triangular, values)
 
     def v_squared(self, slots: Floats, v_slack_pu: Floats) -> Floats:
-        return np.outer(v_slack_pu**2, self.no_load_squared) - (self.drop @ slots).T
+        return v_slack_pu[:, np.newaxis] ** 2 * self.no_load_squared - (self.drop @ slots).T
 
     def flows(self, slots: Floats, v_slack_pu: Floats) -> tuple[Floats, Floats]:
-        shunts = np.outer(v_slack_pu**2, self.no_load_kva)
+        shunts = v_slack_pu[:, np.newaxis] ** 2 * self.no_load_kva
         return shunts.real + (self.flow_kw @ slots).T, shunts.imag + (self.flow_kvar @ slots).T
 
 
@@ -57,6 +61,20 @@ def linear_model(wires: Wires, points: Points) -> LinearModel:
     return LinearModel(
         impedance.triangular, by_kw, by_kvar, drop, flow_kw, flow_kvar, np.abs(at_points) ** 2, no_load_kva
     )
+
+
+def in_state(model: LinearModel, wires: Wires, points: Points, controlled: Controlled, state: Floats) -> LinearModel:
+    """The model for each row of a control state."""
+    if not state.size:
+        return model
+    distinct, place = np.unique(state, axis=0, return_inverse=True)
+    nothing = np.zeros((len(distinct), len(points.columns)))
+    flow = phase_flow(wires, points, nothing, nothing, np.ones(len(distinct)), controlled, distinct)
+    squared, kva = (
+        magnitudes(points.across @ flow.voltage) ** 2,
+        flow.voltage[wires.conductors.node] * flow.current.conj(),
+    )
+    return model._replace(no_load_squared=squared[place.ravel()], no_load_kva=kva.T[place.ravel()])
 
 
 def picking(slots: Ints, size: int) -> sparse.csr_array:

@@ -9,16 +9,19 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from feeders.arrays import Floats, Ints
 from feeders.balanced.lindistflow import MAX_MATRIX_BUSES
+from feeders.controls.discrete import NO_CONTROLS
 from feeders.errors import InputError, listing, suggestion
 from feeders.interface import Connection, FeederModel, Layout, Snapshot
 from feeders.unbalanced.circuit import GROUND, Circuit, Device, Element, phase_name
 from feeders.unbalanced.connections import phases_of
+from feeders.unbalanced.controlled import controlled_of
 from feeders.unbalanced.linear import linear_model
 from feeders.unbalanced.points import Point, Points, connected_at, nominal_pu, points_of
-from feeders.unbalanced.powerflow import magnitudes, phase_flow, unbalance_percent
+from feeders.unbalanced.powerflow import PhaseFlow, magnitudes, phase_flow, unbalance_percent
 from feeders.unbalanced.triangular import forward
 from feeders.unbalanced.wires import LIVE_PU, Wires, levels_of, wires_of
 
@@ -48,6 +51,7 @@ class UnbalancedModel(FeederModel):
             regulated_buses=circuit.regulated,
             controls=circuit.controls,
             schedule=circuit.schedule,
+            controls=circuit.controls,
             circuit=circuit,
             wires=wires,
         )
@@ -82,7 +86,7 @@ class UnbalancedModel(FeederModel):
         """A branch's loading is that of its fullest conductor."""
         wires, points = self.wires, self.points
         inputs = *(own[np.newaxis] for own in self.own_loads(points)), np.array([self.v_slack_pu])
-        flow, model = phase_flow(wires, points, *inputs), linear_model(wires, points)
+        flow, model = self._base_flow(*inputs), linear_model(wires, points)
         if not flow.converged[0]:
             raise InputError(f"The AC power flow of {self.name} does not converge at its own loads.")
         described = pd.DataFrame(points.described)
@@ -105,6 +109,15 @@ class UnbalancedModel(FeederModel):
         loading = pd.Series(100 * np.abs(flow.current[:, 0]) / wires.conductors.rating_kva)
         buses = table.join(self.buses[["vn_kv", "x", "y"]])
         return Snapshot(table, buses, loading.groupby(wires.conductors.element).max())
+
+    def _base_flow(self, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats) -> PhaseFlow:
+        """With taps and capacitors as in the base solution, where the model's own inverters answer their voltage."""
+        column = {device.name: k for k, device in enumerate(self.devices, p_kw.shape[1] - len(self.devices))}
+        units = [unit for unit in self.controls.inverters if unit.name in column]
+        columns = [column[unit.name] for unit in units]
+        placement = sparse.eye_array(p_kw.shape[1], format="csc")[:, columns]
+        controlled = controlled_of(self.circuit, self.wires, self.points, NO_CONTROLS, units, placement)
+        return phase_flow(self.wires, self.points, p_kw, q_kvar, v_slack_pu, controlled, offered_kw=-p_kw[:, columns])
 
     def connected_at(self, bus: str, phase: str = "") -> list[Point]:
         """The points that a connection draws from. ``bus`` may carry the phase, as in ``671.a``, in any case."""

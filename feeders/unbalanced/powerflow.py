@@ -145,9 +145,7 @@ def phase_flow(
     supplied = np.outer(wires.source_current, v_slack_pu) - np.einsum("ij,jt->it", wires.source_admittance, at_source)
     current = np.outer(conductors @ wires.no_load, v_slack_pu) + conductors @ deviation
     voltage = np.add(deviation, np.outer(wires.no_load, v_slack_pu), out=deviation)
-    if len(controlled.current_change.row):
-        rows, change = controlled.current_change.times(scales.T, voltage)
-        current[rows] += change
+    controlled.current_change.add_product(scales, voltage, current)
     if has_inverters:
         shares, output = controlled.inverters.shares(len(port_kw)), np.where(converged, output, 0.0)
         port_kw, port_kvar = port_kw + shares @ (offered_kw.T - output[0]), port_kvar - shares @ output[1]

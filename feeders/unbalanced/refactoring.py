@@ -18,8 +18,8 @@ from feeders.unbalanced.triangular import Inverse, Triangular, add_up, add_up_tr
 class Terms(NamedTuple):
     """A sparse matrix that follows the control state: each weight is multiplied by two of the controls' scales.
 
-    A regulator's scale is its ratio over that of the base solution, and a capacitor's is the count of steps closed
-    since. Control −1 has the scale 1.
+    A regulator's scale is its ratio in the base solution over its present one, and a capacitor's is the count of steps
+    closed since. Control −1 has the scale 1.
     """
 
     row: Ints
@@ -33,11 +33,16 @@ class Terms(NamedTuple):
         kinds = np.int64, np.int64, complex, np.int64, np.int64
         return cls._make(np.array([term[k] for term in terms], kind) for k, kind in enumerate(kinds))
 
-    def times(self, scales: Floats, voltage: Complexes) -> tuple[Ints, Complexes]:
-        """The rows that have terms, and their products with nodes × intervals. ``scales`` is controls × intervals."""
-        rows, place = np.unique(self.row, return_inverse=True)
-        total = sparse.csr_array((self.weight, (place, np.arange(len(place)))), (len(rows), len(place)))
-        return rows, total @ (scales[self.one] * scales[self.other] * voltage[self.column])
+    def adjoint(self) -> "Terms":
+        """The conjugate transpose."""
+        return self._replace(row=self.column, column=self.row, weight=self.weight.conj())
+
+    def add_product(self, scales: Floats, values: Complexes, total: Complexes) -> None:
+        """Add the product with columns × cases to ``total``. ``scales`` is cases × controls."""
+        if len(self.row):
+            rows, place = np.unique(self.row, return_inverse=True)
+            sums = sparse.csr_array((self.weight, (place, np.arange(len(place)))), (len(rows), len(place)))
+            total[rows] += sums @ (scales.T[self.one] * scales.T[self.other] * values[self.column])
 
 
 class Factors(NamedTuple):

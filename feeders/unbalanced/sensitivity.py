@@ -117,6 +117,21 @@ class Adjoint:
         return np.ascontiguousarray((self.draws.T @ by_port).T)
 
 
+def loss_gradient(wires: Wires, flow: PhaseFlow) -> Complexes:
+    """Of the network's losses, by node and interval."""
+    gradient, change = 2 * (wires.losses @ flow.voltage), flow.controlled.admittance_change
+    for half in (change, change.adjoint()):
+        half.add_product(flow.scales, flow.voltage, gradient)
+    return gradient
+
+
+def current_gradient(wires: Wires, flow: PhaseFlow, by_current: Complexes) -> Complexes:
+    """The gradient by node and interval, from that by the rated conductors' currents."""
+    gradient = wires.conductors.current.T.conj() @ by_current
+    flow.controlled.current_change.adjoint().add_product(flow.scales, by_current, gradient)
+    return gradient
+
+
 def _responses(system: System, port_voltage: Complexes, kw_slope: Floats, kvar_slope: Floats) -> _Responses:
     inverters, kw_slope, kvar_slope = system.inverters, kw_slope.T, kvar_slope.T
     u, unit = port_voltage[inverters.port].T, np.repeat(np.arange(kw_slope.shape[1]), np.diff(inverters.first))

@@ -51,7 +51,7 @@ def settle(
     state[:] = start if np.size(start) else discrete.base_state
     system, given = posed(wires, points, controlled, p_kw, q_kvar, v_slack_pu, offered_kw)
     readings = np.empty(meters.volts + meters.amps + 2 * len(meters.power), complex)
-    scratch = _Scratch(np.full(len(discrete.zero) + 1, np.nan), readings, np.empty(meters.powers, complex))
+    scratch = _Scratch(np.full(controlled.scales(None, 1).size, np.nan), readings, np.empty(meters.powers, complex))
     tolerance_pu = STEPPED_TOLERANCE_PU if discrete.rules.regulators["step_pu"].all() else TOLERANCE_PU
     hours, lanes = np.full(intervals, hour, float), lanes_for(system, 1)
     _settle(
@@ -102,8 +102,9 @@ def _settle(
 def _follow(system: System, discrete: Discrete, state: Floats, scales: Floats, lanes: Lanes) -> None:
     """Factor the reduced matrix anew if the state has changed."""
     has_changed, scales[-1] = False, 1.0
-    for control in range(len(discrete.zero)):
-        scale = (state[control] - discrete.zero[control]) / discrete.unit[control]
+    for control in range(len(scales) - 1):
+        base = discrete.base_state[control]
+        scale = base / state[control] if control < len(discrete.rules.regulators) else state[control] - base
         has_changed |= scale != scales[control]
         scales[control] = scale
     if has_changed:

@@ -13,12 +13,14 @@ from feeders.arrays import Bools, Complexes, Floats, Ints
 from feeders.formats.opendss.crosscheck import opendss_vm_pu
 from feeders.formats.opendss.engine import is_installed
 from feeders.interface import model_of
+from feeders.unbalanced.controlled import Controlled, controlled_of
 from feeders.unbalanced.feeder import ThreePhaseFeeder
-from feeders.unbalanced.linear import LinearModel, linear_model
+from feeders.unbalanced.linear import LinearModel, in_state, linear_model
 from feeders.unbalanced.powerflow import PhaseFlow, magnitudes, phase_flow, unbalance_percent
-from feeders.unbalanced.sensitivity import Adjoint
+from feeders.unbalanced.sensitivity import Adjoint, current_gradient, loss_gradient
+from feeders.unbalanced.settling import settle
 from feeders.unbalanced.triangular import LANES, backward
-from netdnem.pricing.grid import VIOLATION_PU, AcState, Flows, Grid, Loads, OperatingPoint, PriceParts
+from netdnem.pricing.grid import VIOLATION_PU, AcState, Flows, Grid, Loads, OperatingPoint, PriceParts, Settled
 from netdnem.pricing.unbalanced_rows import sensitivity_network
 from netdnem.scenario.site import Site
 from netdnem.solver.problem import CONGESTED, Limits, Network, Solution
@@ -59,6 +61,11 @@ class UnbalancedGrid(Grid):
         return linear_model(self.wires, self.points)
 
     @cached_property
+    def controlled(self) -> Controlled:
+        circuit, inverters = model_of(self.feeder).circuit, self.site.inverters
+        return controlled_of(circuit, self.wires, self.points, self.site.controls, inverters.units, inverters.placement)
+
+    @cached_property
     def network(self) -> Network:  # type: ignore[override]
         return sensitivity_network(self.model, self._placement, self.points, self.wires.conductors)
 
@@ -82,9 +89,13 @@ class UnbalancedGrid(Grid):
         return np.flatnonzero(self.points.is_service & ((self.points.across > 0) @ nodes > 0))
 
     def limits(self, given: Loads) -> tuple[Limits, Bools]:
-        p_kw, q_kvar, v_slack_pu = given.for_each(1)[:3]
-        slots = self.model.slots(p_kw, q_kvar)
-        return self.movable_bounds(self.model.v_squared(slots, v_slack_pu), *self.model.flows(slots, v_slack_pu))
+        p_kw, q_kvar, v_slack_pu, *_ = given.for_each(1)
+        model = self._model_in(given.state)
+        slots = model.slots(p_kw, q_kvar)
+        return self.movable_bounds(model.v_squared(slots, v_slack_pu), *model.flows(slots, v_slack_pu))
+
+    def _model_in(self, state: Floats) -> LinearModel:
+        return in_state(self.model, self.wires, self.points, self.controlled, state)
 
     def movable_bounds(self, v_squared: Floats, flow_kw: Floats, flow_kvar: Floats) -> tuple[Limits, Bools]:
         """A limit that no member can move gets no price."""
@@ -109,19 +120,29 @@ class UnbalancedGrid(Grid):
 
     def flows(self, given: Loads, connection_kw: Floats) -> Flows:
         loads = given.plus(self.by_bus(connection_kw))
-        flow = phase_flow(self.wires, self.points, *loads[:3])
+        flow, model = self.solved(loads), self._model_in(given.state)
         with np.errstate(invalid="ignore"):  # far past collapse, the linear model's squared voltage is negative
-            vm_linear_pu = np.sqrt(self.model.v_squared(self.model.slots(*loads[:2]), loads.v_slack_pu))
-        vm_pu, loading_percent, *_ = self._state(flow)
+            vm_linear_pu = np.sqrt(model.v_squared(model.slots(*loads[:2]), loads.v_slack_pu))
+        vm_pu, loading_percent, loss_kw, _, converged, kw, kvar = self._state(flow)
         unbalance = unbalance_percent(self.points, flow.voltage)
-        return Flows(loads, vm_pu, vm_linear_pu, loading_percent, flow.loss_kw, flow.converged, unbalance)
+        return Flows(loads, vm_pu, vm_linear_pu, loading_percent, loss_kw, converged, unbalance, kw, kvar)
 
     def ac(self, loads: Loads) -> AcState:
-        return self._state(phase_flow(self.wires, self.points, *loads[:3]))
+        return self._state(self.solved(loads))
+
+    def solved(self, loads: Loads) -> PhaseFlow:
+        p_kw, q_kvar, v_slack_pu, state, offered_kw, _ = loads.for_each(1)
+        return phase_flow(self.wires, self.points, p_kw, q_kvar, v_slack_pu, self.controlled, state, offered_kw)
+
+    def settle(self, loads: Loads, start: Floats, in_sequence: bool = True) -> Settled:
+        p_kw, q_kvar, v_slack_pu, _, offered_kw, hour = loads.for_each(len(np.atleast_2d(start)))
+        network = self.wires, self.points, self.controlled
+        return Settled(*settle(*network, p_kw, q_kvar, v_slack_pu, offered_kw, hour, start, in_sequence))
 
     def _state(self, flow: PhaseFlow) -> AcState:
         vm_pu, loading = magnitudes(self.points.across @ flow.voltage), magnitudes(flow.current) / self.rating_kva
-        return AcState(vm_pu, 100 * loading, flow.loss_kw, flow.slack_kva.real, flow.converged)
+        kw, kvar = (np.ascontiguousarray(part.T) for part in flow.inverter_output[:2])
+        return AcState(vm_pu, 100 * loading, flow.loss_kw, flow.slack_kva.real, flow.converged, kw, kvar)
 
     def independent_vm_pu(self, loads: Loads) -> Floats | None:
         return opendss_vm_pu(model_of(self.feeder), self.points, *loads[:3]) if is_installed() else None
@@ -133,8 +154,9 @@ class UnbalancedGrid(Grid):
 class UnbalancedPoint(OperatingPoint):
     def __init__(self, grid: UnbalancedGrid, given: Loads, bus_kw: Floats) -> None:
         self.grid, self.bus_kw = grid, bus_kw
-        self.flow = flow = phase_flow(grid.wires, grid.points, *given.plus(bus_kw)[:3])
+        self.flow = flow = grid.solved(given.plus(bus_kw))
         self.loss_kw, self.converged = flow.loss_kw, flow.converged
+        self.inverter_kw, self.inverter_kvar = (np.ascontiguousarray(part.T) for part in flow.inverter_output[:2])
         self.across, at_conductors = grid.points.across @ flow.voltage, flow.voltage[grid.wires.conductors.node]
         with np.errstate(invalid="ignore"):  # where the flow diverged
             self.along = (flow.current * at_conductors.conj() / np.abs(at_conductors)).T
@@ -160,19 +182,33 @@ class UnbalancedPoint(OperatingPoint):
         for first in range(0, len(row), 8 * LANES):
             some = slice(first, first + 8 * LANES)
             gradient = (reads[place[some]].T.conj() @ sparse.diags_array(factor[some])).toarray()
+            if len(grid.controlled.current_change.row) and not is_voltage[some].all():
+                case = np.flatnonzero(~is_voltage[some])
+                by_current = np.zeros((len(conductors.node), gradient.shape[1]), complex)
+                by_current[place[some][case] - len(grid.buses), case] = factor[some][case]
+                grid.controlled.current_change.adjoint().add_product(
+                    self.flow.scales[interval[some]], by_current, gradient
+                )
             parts.append(grid.at_solver_buses(self._adjoint.per_kw(gradient, interval[some], ROW_TOLERANCE)))
         return np.vstack(parts)
 
     def price_parts(self, community_price: Floats, dual: Floats) -> PriceParts:
         parts = np.zeros((3, len(dual), len(self.grid.buses)))
-        for part, gradient in zip(parts, self._gradients(community_price, dual), strict=True):
+        shed_price = self._shed_price(community_price)
+        for k, gradient in enumerate(self._gradients(community_price, dual)):
             if len(at := np.flatnonzero(gradient.any(axis=0))):
-                part[at] = self._adjoint.per_kw(gradient[:, at], at)
+                by_kw = -shed_price[at] if k == 0 else None
+                parts[k, at] = self._adjoint.per_kw(gradient[:, at], at, by_inverter_kw=by_kw)
         return PriceParts(*parts)
 
     def added_price(self, community_price: Floats, dual: Floats) -> Floats:
         loss, voltage, current = self._gradients(community_price, dual)
-        return self._adjoint.per_kw(loss + voltage + current)
+        return self._adjoint.per_kw(loss + voltage + current, by_inverter_kw=-self._shed_price(community_price))
+
+    def _shed_price(self, community_price: Floats) -> Floats:
+        """Intervals × inverters. The meter reads what those of members shed, as it reads the losses."""
+        is_metered = self.grid.site.inverters.connection[: self.inverter_kw.shape[1]] >= 0
+        return np.outer(np.where(self.converged, community_price, 0.0), is_metered)
 
     @cached_property
     def _adjoint(self) -> Adjoint:
@@ -181,9 +217,9 @@ class UnbalancedPoint(OperatingPoint):
     def _gradients(self, community_price: Floats, dual: Floats) -> tuple[Complexes, Complexes, Complexes]:
         grid, weight = self.grid, self.grid.current_weight(dual, self.along.real)
         parts = (
-            2 * community_price * (grid.wires.losses @ self.flow.voltage),
+            community_price * loss_gradient(grid.wires, self.flow),
             grid.points.across.T @ (-2 * grid.voltage_duals(dual).T * self.across),
-            grid.wires.conductors.current.T.conj() @ (2 * weight.T * self.flow.current),
+            current_gradient(grid.wires, self.flow, 2 * weight.T * self.flow.current),
         )
         for part in parts:
             part[:, ~self.converged] = 0
