@@ -51,7 +51,6 @@ class UnbalancedModel(FeederModel):
             regulated_buses=circuit.regulated,
             controls=circuit.controls,
             schedule=circuit.schedule,
-            controls=circuit.controls,
             circuit=circuit,
             wires=wires,
         )

@@ -93,6 +93,8 @@ class _Solved(NamedTuple):
 class Lanes(NamedTuple):
     """Working arrays, with a lane for each interval under way."""
 
+    reduced: Reduced
+    inverters: InverterLanes
     values: Floats  # by slot
     p: Floats  # by loaded port, as are the next five
     q: Floats
@@ -104,8 +106,6 @@ class Lanes(NamedTuple):
     change: Floats
     last_change: Floats
     moving: Floats
-    reduced: Reduced
-    inverters: InverterLanes
 
 
 def phase_flow(
@@ -189,7 +189,7 @@ def posed(
 
 
 def system_of(wires: Wires, ports: Ports, controlled: Controlled, port_kw: Floats, port_kvar: Floats) -> System:
-    is_loaded, inverters = port_kw.any(axis=1) | port_kvar.any(axis=1), controlled.inverters
+    is_loaded, inverters = np.asarray(port_kw.any(axis=1) | port_kvar.any(axis=1)), controlled.inverters
     is_loaded[inverters.port] = True
     rows = np.flatnonzero(is_loaded)
     linked = inverters._replace(port=np.searchsorted(rows, inverters.port))
@@ -198,11 +198,11 @@ def system_of(wires: Wires, ports: Ports, controlled: Controlled, port_kw: Float
 
 def lanes_for(system: System, width: int) -> Lanes:
     return Lanes(
+        reduced_for(system.factors, width),
+        inverter_lanes(system.inverters, width),
         np.empty((system.factors.inverse.triangular.size + 4, width)),
         *np.empty((6, len(system.ports.row), width)),
         *np.empty((4, width)),
-        reduced_for(system.factors, width),
-        inverter_lanes(system.inverters, width),
     )
 
 

@@ -49,6 +49,7 @@ class _Cases(NamedTuple):
 class _Lanes(NamedTuple):
     """Working arrays, with a lane for each case under way."""
 
+    reduced: Reduced
     given: Floats  # by slot: the gradient of L itself
     values: Floats
     slopes: Floats  # loaded ports × 4: the real 2 × 2 matrix from the gradient by current to that by voltage
@@ -56,7 +57,6 @@ class _Lanes(NamedTuple):
     change: Floats
     largest: Floats
     step: Floats  # the relaxation until the lane is frozen, then 0
-    reduced: Reduced
     by_unit: Floats  # lanes × inverter units, as are the next two: the gradient by their voltages
     wanted: Floats  # what the last sweep made of it
     moved: Floats
@@ -100,12 +100,12 @@ class Adjoint:
         interval = np.arange(gradient.shape[1]) if interval is None else np.ascontiguousarray(interval, np.int64)
         width, ports, slots = min(LANES, len(interval)), len(system.ports.row), system.factors.inverse.triangular.size
         lanes = _Lanes(
+            reduced_for(system.factors, width),
             np.zeros((slots + 4, width)),
             np.zeros((slots + 4, width)),
             np.empty((ports, 4, width)),
             np.empty((ports, 2, width)),
             *np.empty((3, width)),
-            reduced_for(system.factors, width),
             *np.empty((3, width, units)),
         )
         by_node, by_unit = np.array(gradient, complex, order="C"), np.zeros((len(interval), units))

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from feeders.arrays import Bools, Complexes, Floats, Ints
-from feeders.formats.opendss.crosscheck import opendss_vm_pu
+from feeders.formats.opendss.crosscheck import Acting, opendss_vm_pu
 from feeders.formats.opendss.engine import is_installed
 from feeders.interface import model_of
 from feeders.unbalanced.controlled import Controlled, controlled_of
@@ -145,7 +145,11 @@ class UnbalancedGrid(Grid):
         return AcState(vm_pu, 100 * loading, flow.loss_kw, flow.slack_kva.real, flow.converged, kw, kvar)
 
     def independent_vm_pu(self, loads: Loads) -> Floats | None:
-        return opendss_vm_pu(model_of(self.feeder), self.points, *loads[:3]) if is_installed() else None
+        if not is_installed():
+            return None
+        inverters, (p_kw, q_kvar, v_slack_pu, state, offered_kw, hour) = self.site.inverters, loads.for_each(1)
+        acting = Acting(state, hour, offered_kw, inverters.units if offered_kw.size else (), inverters.placement)
+        return opendss_vm_pu(model_of(self.feeder), self.points, p_kw, q_kvar, v_slack_pu, acting)
 
     def background_generation_kw(self, rows: slice) -> Floats:
         return np.maximum(-self.site.background_kw.block(rows), 0)
@@ -208,7 +212,7 @@ class UnbalancedPoint(OperatingPoint):
     def _shed_price(self, community_price: Floats) -> Floats:
         """Intervals × inverters. The meter reads what those of members shed, as it reads the losses."""
         is_metered = self.grid.site.inverters.connection[: self.inverter_kw.shape[1]] >= 0
-        return np.outer(np.where(self.converged, community_price, 0.0), is_metered)
+        return np.where(self.converged, community_price, 0.0)[:, np.newaxis] * is_metered
 
     @cached_property
     def _adjoint(self) -> Adjoint:
