@@ -117,6 +117,10 @@ class FeederModel(ABC):
         vars(model).update(fields)
         return model
 
+    def locked(self) -> Self:
+        """The model with every control where the base solution has it."""
+        return self.replace(controls=NO_CONTROLS, is_locked=True)
+
     def column_name(self, name: str) -> str:
         """A bus's name as results spell it."""
         return name

@@ -27,6 +27,11 @@ def feeder(
     switches: options.Switches = None,
     file_limits: options.FileLimits = None,
     default_line_amps: options.DefaultLineAmps = None,
+    controls: options.Controls = None,
+    load_scale: options.LoadScale = None,
+    regulators: options.Regulators = None,
+    capacitors: options.Capacitors = None,
+    background_inverter: options.BackgroundInverter = None,
     file_format: options.FileFormat = options.Format.csv,
 ) -> None:
     """Read a feeder and solve it in AC at its own loads."""
@@ -36,6 +41,7 @@ def feeder(
 
         held = options.held(taps, switches)
         held.update(file_limits=file_limits, default_line_amps=default_line_amps)
+        held.update(options.control_arguments(controls, load_scale, regulators, capacitors, background_inverter))
         result = survey(
             load_feeders(source, vn_kv=vn_kv, slack_bus=slack_bus, v_slack_pu=v_slack_pu, buses=buses, **held)
         )

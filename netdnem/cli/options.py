@@ -44,12 +44,21 @@ SlackBus = Annotated[str | None, option("BUS", "The bus that supplies the rest."
 VSlackPu = Annotated[float | None, option("PU", "Its voltage. By default the source's own, else 1.")]
 Buses = Annotated[Path | None, option("FILE", "A table of buses, with their loads, for a branch table.")]
 Exempt = Annotated[list[str] | None, option("NAME", "A bus or branch to which no limit applies. Repeatable.")]
-Taps = Annotated[list[str] | None, option("NAME=PU", "An OpenDSS transformer's tap, as in reg1=1.0625. Repeatable.")]
-Switches = Annotated[list[str] | None, option("NAME=open|closed", "An OpenDSS line or capacitor. Repeatable.")]
+Taps = Annotated[list[str] | None, option("NAME=PU", "Lock a regulator's tap, as in reg1=1.0625. Repeatable.")]
+Switches = Annotated[list[str] | None, option("NAME=open|closed", "Lock a capacitor or an OpenDSS line. Repeatable.")]
 FileLimits = Annotated[
     bool | None, typer.Option("--file-limits", help="Use the voltage and loading limits that the file states.")
 ]
 DefaultLineAmps = Annotated[float | None, option("A", "The rating of the lines that have none.")]
+Controls = Annotated[str | None, option("acting|locked", "Whether regulators, capacitors and inverters act (default).")]
+LoadScale = Annotated[float | None, option("FACTOR", "Multiplies the model's own loads, before its controls settle.")]
+Regulators = Annotated[
+    list[str] | None, option("KEYS", "Add one, as in 'branch=\"1-2\", set_pu=1.02'. Repeatable.", "--regulator")
+]
+Capacitors = Annotated[
+    list[str] | None, option("KEYS", "Add one, as in 'bus=7, kvar=300, on=0.97, off=1.03'. Repeatable.", "--capacitor")
+]
+BackgroundInverter = Annotated[str | None, option("PRESET", "The inverter function of the feeder's own PV.")]
 
 Standard = Annotated[str, option("NAME", "band, ansi or en50160.")]
 VMinPu = Annotated[float | None, option("PU", "The band's foot. By default the scenario's, else 0.95.")]
@@ -75,6 +84,25 @@ def held(taps: list[str] | None, switches: list[str] | None) -> dict[str, Any]:
         "taps": pairs("--taps", taps, float, "NAME=PU, such as reg1=1.0625") or None,
         "switches": pairs("--switches", switches, lambda text: states[text.lower()], "NAME=open or NAME=closed")
         or None,
+    }
+
+
+def control_arguments(
+    controls: str | None,
+    load_scale: float | None,
+    regulators: list[str] | None,
+    capacitors: list[str] | None,
+    background_inverter: str | None,
+) -> dict[str, Any]:
+    """The arguments of `load_feeder` of these names."""
+    from netdnem.tabular.options import inline_table
+
+    return {
+        "controls": controls,
+        "load_scale": load_scale,
+        "regulators": regulators and [inline_table(keys) for keys in regulators],
+        "capacitors": capacitors and [inline_table(keys) for keys in capacitors],
+        "background_inverter": background_inverter,
     }
 
 
@@ -128,10 +156,11 @@ def is_scenario(source: str) -> bool:
 def misplaced(source: str, for_feeders: dict[str, Any], for_scenarios: dict[str, Any]) -> list[str]:
     """Faults for the options that were given, and do not apply to this kind of source."""
     if is_scenario(source):
+        singular = {"regulators": "regulator", "capacitors": "capacitor"}
+        keys = [singular.get(key, key) for key, value in for_feeders.items() if value is not None]
         return [
             f"--{key.replace('_', '-')} is for a bare feeder. For a scenario, use --set feeder.{key}=..."
-            for key, value in for_feeders.items()
-            if value is not None
+            for key in keys
         ]
     return [
         f"{flag} needs a scenario (a .toml file), and SOURCE is a feeder."

@@ -11,6 +11,9 @@ from netdnem.tabular.reporting import collecting
 
 BAND_KEYS = ("v_min_pu", "v_max_pu", "v_min_volts", "v_max_volts")
 
+_AS_NAMED = ["vn_kv", "slack_bus", "exempt", "taps", "switches", "file_limits", "default_line_amps"]  # by `load_feeder`
+_AS_NAMED += ["controls", "load_scale", "background_inverter"]
+
 
 def feeder_arguments(settings: ScenarioFile, frames: dict[str, pd.DataFrame]) -> dict[str, Any]:
     """The arguments of ``Scenario`` that come from [feeder]."""
@@ -24,9 +27,8 @@ def feeder_arguments(settings: ScenarioFile, frames: dict[str, pd.DataFrame]) ->
 def read_feeder(settings: ScenarioFile, faults: list[str]) -> AnyFeeder | None:
     if (section := settings.feeder) is not None:
         with collecting(faults):
-            keys = section.model_dump(
-                include={"vn_kv", "slack_bus", "exempt", "taps", "switches", "file_limits", "default_line_amps"}
-            )
+            keys = section.model_dump(include={*_AS_NAMED})
+            keys |= {"regulators": section.regulator, "capacitors": section.capacitor}
             keys["v_slack_pu"] = None if isinstance(section.v_slack_pu, SeriesFile) else section.v_slack_pu
             return load_feeder(section.source, buses=section.buses, **keys)
     return None

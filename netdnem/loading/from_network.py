@@ -9,6 +9,7 @@ from netdnem.loading.load_shapes import SHAPES_START, network_series, own_span
 from netdnem.loading.network_elements import SIMBENCH_ZONE, profile_names, read_profiles
 from netdnem.loading.network_members import TYPICAL_ELASTICITY, Choice, Membership, choose_members
 from netdnem.scenario.feeder_source import FeederSource, load_feeder
+from netdnem.scenario.inverter_settings import InverterSpec
 from netdnem.scenario.members import Members
 from netdnem.scenario.scenario import Scenario
 from netdnem.scenario.tariff import Tariff
@@ -31,6 +32,7 @@ def scenario_from_network(
     curtailable: bool = True,
     timezone: str = SIMBENCH_ZONE,
     slack_bus: str | int | None = None,
+    inverter: InverterSpec | None = None,
     **scenario_keys: Any,
 ) -> Scenario:
     """Make a network's own loads and PV the members, with its profiles or load shapes where it has them.
@@ -56,6 +58,8 @@ def scenario_from_network(
         Whether the members' PV may be curtailed.
     timezone
         The clock of the net's profiles.
+    inverter
+        The function of the members' inverters, as for `Members`. By default each keeps the one that the network states.
     **scenario_keys
         Passed to `Scenario`, such as ``market`` or ``v_max_pu``.
     """
@@ -68,7 +72,7 @@ def scenario_from_network(
     feeder, series, keys = network_series(chosen, relative, step, scenario_keys, notes)
     if chosen.schedule and len(relative) == 1:
         keys["interval_minutes"] = step / MINUTE
-    community = Members(chosen.table, elasticity=elasticity, **series)
+    community = Members(chosen.table_under(inverter), elasticity=elasticity, inverter=inverter, **series)
     return Scenario(community, tariff, feeder, notes=notes, **scenario_keys | keys)
 
 

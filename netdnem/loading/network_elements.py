@@ -13,6 +13,7 @@ from feeders.interface import model_of
 from feeders.unbalanced.circuit import GROUND, Device, phase_name
 from feeders.unbalanced.feeder import ThreePhaseFeeder
 from netdnem.scenario.feeder_source import AnyFeeder
+from netdnem.scenario.generators import kind_of_sgen
 from netdnem.tabular.columns import as_name
 from netdnem.tabular.options import SeriesFile
 from netdnem.tabular.readings import Readings
@@ -26,7 +27,6 @@ SIMBENCH_ZONE = "Europe/Berlin"
 # Where SimBench keeps the profiles of each of pandapower's tables.
 _PROFILE_TABLES = {"load": ["load"], "sgen": ["powerplants", "renewables"], "storage": ["storage"]}
 _ELEMENT_TABLES = ["load", "asymmetric_load", "sgen", "asymmetric_sgen", "storage"]
-_UNTYPED = ["", "wye", "delta"]  # pandapower's default `type` is the connection, not the source of energy
 
 
 def elements_of(feeder: AnyFeeder) -> pd.DataFrame:
@@ -102,9 +102,7 @@ def _from_net(net: Any, table: str) -> pd.DataFrame:
 def _kind(table: str, type_: str) -> str:
     if table != "sgen":
         return "load" if table == "load" else "other"
-    if type_.casefold() in _UNTYPED:
-        return "untyped"
-    return "pv" if any(word in type_.casefold() for word in ("pv", "solar", "photovolt")) else "other"
+    return kind_of_sgen(type_)
 
 
 def profile_names(elements: pd.DataFrame) -> list[str]:

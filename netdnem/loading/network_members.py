@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from feeders.balanced.feeder import Feeder
+from feeders.controls.inverters import InverterUnit
 from feeders.errors import InputError, listing, raise_if_any, suggestion
 from feeders.interface import model_of, with_model
 from feeders.unbalanced.circuit import Schedule
 from netdnem.loading.network_elements import STEADY, elements_of
 from netdnem.scenario.feeder_source import AnyFeeder
+from netdnem.scenario.inverter_settings import InverterSpec, inverter_unit
 from netdnem.tabular.columns import as_name
 
 TYPICAL_ELASTICITY = 0.21
@@ -43,6 +45,10 @@ class Membership(NamedTuple):
         """That of an OpenDSS model with shapes."""
         return model_of(self.feeder).schedule
 
+    def table_under(self, inverter: InverterSpec | None) -> pd.DataFrame:
+        """The members' table. A function that is given for all takes the place of the network's own."""
+        return self.table if inverter is None else self.table.drop(columns="inverter", errors="ignore")
+
     def member_series(self, relative: pd.DataFrame) -> dict[str, pd.DataFrame]:
         """The arguments of ``Members`` that vary, from the relative profiles over the run."""
         owned, names = self.elements[self.elements["member"] != _NOBODY], pd.Index(self.table["member"])
@@ -68,6 +74,13 @@ class Membership(NamedTuple):
             steady = getattr(self.feeder, key)[self.feeder.position(snapshot.index)] - snapshot.to_numpy()
             frame = _summed(varying, unit, "bus", snapshot.index, relative) + steady
             frames[key] = frame if own is None else frame.assign(**{as_name(bus): own[bus] for bus in own})
+        units = pd.Index([unit.name for unit in model_of(self.feeder).controls.inverters], dtype=object)
+        plants = others[others.index.isin(units)]
+        if (own := given.get("background_kw")) is not None:
+            plants = plants[~plants["bus"].isin([as_name(bus) for bus in getattr(own, "columns", ())])]
+        if "background_kw" in frames and len(plants) and "background_pv_kw" not in given:
+            plants = plants.assign(label=plants.index, kw=-plants["kw"])
+            frames["background_pv_kw"] = _summed(plants, "kw", "label", plants.index, relative)
         return frames
 
 
@@ -87,6 +100,11 @@ def choose_members(feeder: AnyFeeder, choice: Choice, seed: int, curtailable: bo
         label if label in chosen.index else host_at.get(where, _NOBODY) if pv else _NOBODY
         for label, where, pv in zip(elements.index, place, is_pv, strict=True)
     ]
+    units = {unit.name: unit for unit in model_of(feeder).controls.inverters}
+    if apart := _unlike_the_first(elements[is_pv & (elements["member"] != _NOBODY)], units):
+        notes.append(f"PV whose inverter differs from the first at its place is a member of its own: {listing(apart)}.")
+        elements.loc[apart, "member"] = apart
+        chosen = elements[elements["member"] == elements.index]
     owned = elements[elements["member"] != _NOBODY]
     if len(untyped := owned.index[owned["kind"] == "untyped"]):
         notes.append(f"Generators of no stated type are taken to be PV: {listing(untyped)}.")
@@ -96,7 +114,32 @@ def choose_members(feeder: AnyFeeder, choice: Choice, seed: int, curtailable: bo
     if "phase" in elements:
         notes.append("Members' loads are what they draw at the unpriced voltages, and do not follow the priced ones.")
         table = table.assign(phase=chosen["phase"].to_numpy())
-    return Membership(with_model(feeder, model_of(feeder).without(owned)), elements, table, feeder)
+    rest = model_of(feeder).without(owned)
+    if taken := [name for name in units if name in owned.index]:
+        table = table.join(_inverter_columns([units.pop(name) for name in taken], owned["member"]), on="member")
+        rest = rest.replace(controls=rest.controls._replace(inverters=tuple(units.values())))
+    return Membership(with_model(feeder, rest), elements, table, feeder)
+
+
+def _unlike_the_first(plants: pd.DataFrame, units: dict[str, InverterUnit]) -> list[str]:
+    """A member has one inverter, so its plants must have the same settings for each kVA."""
+    first: dict[str, object] = {}
+    apart = []
+    for label, member in plants["member"].items():
+        unit = units.get(str(label))
+        settings = unit and (unit.kva_is_assumed, inverter_unit(unit._replace(offered_kw=0.0), "", 1.0, 1.0))
+        if first.setdefault(member, settings) != settings:
+            apart.append(str(label))
+    return apart
+
+
+def _inverter_columns(units: list[InverterUnit], member_of: pd.Series) -> pd.DataFrame:
+    """By member: its plants' inverter, and their ratings together unless these are assumed."""
+    rows: dict[str, tuple[InverterUnit, float]] = {}
+    for unit in units:
+        first, kva = rows.get(member_of[unit.name], (unit, 0.0))
+        rows[member_of[unit.name]] = first, kva + (np.nan if unit.kva_is_assumed else unit.kva)
+    return pd.DataFrame(list(rows.values()), list(rows), ["inverter", "inverter_kva"])
 
 
 def _chosen(candidates: pd.DataFrame, choice: Choice, seed: int) -> np.ndarray:

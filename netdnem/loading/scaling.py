@@ -14,7 +14,7 @@ SCALE_KEYS = ("pv_scale", "load_scale")
 
 
 def scaled(members: Members, pv_scale: float = 1.0, load_scale: float = 1.0) -> Members:
-    """Reactive power grows with the load, so that the power factor stays."""
+    """Reactive power grows with the load, so that the power factor stays, and inverters grow with their PV."""
     raise_if_any(_faults(members, "pv", pv_scale) + _faults(members, "load", load_scale))
     scales = {"pv": pv_scale, "load": load_scale, "q_kvar": load_scale}
     changes: dict[str, Any] = {
@@ -22,8 +22,11 @@ def scaled(members: Members, pv_scale: float = 1.0, load_scale: float = 1.0) -> 
         for key, scale in scales.items()
         if scale != 1 and (frame := getattr(members, key)) is not None
     }
-    if load_scale != 1 and "q_kvar" in members.table:
-        changes["table"] = members.table.assign(q_kvar=pd.to_numeric(members.table["q_kvar"], "coerce") * load_scale)
+    table, by_column = members.table, {"q_kvar": load_scale, "inverter_kva": pv_scale}
+    if columns := [column for column, scale in by_column.items() if scale != 1 and column in table]:
+        changes["table"] = table.assign(
+            **{key: pd.to_numeric(table[key], "coerce") * by_column[key] for key in columns}
+        )
     return replace(members, **changes) if changes else members
 
 

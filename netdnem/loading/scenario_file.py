@@ -36,9 +36,10 @@ from netdnem.tabular.validation import validated
 # The columns of each table in [members], by its key.
 _TABLES: dict[str, dict[str, type]] = {
     "table": {
-        **dict.fromkeys(["member", "bus", "phase"], str),
+        **dict.fromkeys(["member", "bus", "phase", "inverter"], str),
         **dict.fromkeys(["q_kvar", "power_factor", "import_limit_kw", "export_limit_kw", "elasticity"], float),
         "responsive": float,
+        "inverter_kva": float,
         "curtailable": bool,
     },
     "devices": {"member": str, "utility": str, **dict.fromkeys(["alpha", "beta", "min_kw", "max_kw"], float)},
@@ -99,7 +100,9 @@ def scenario_of(settings: ScenarioFile, notes: list[str]) -> Scenario:
         assert horizon is not None
         relative = frames.get(PROFILES, pd.DataFrame(index=horizon.times))
         feeder, series, keys = network_series(chosen, relative, horizon.step, wires, notes)
-        given = {"table": chosen.table, "elasticity": TYPICAL_ELASTICITY} | given | series
+        given = (
+            {"table": chosen.table_under(settings.members.inverter), "elasticity": TYPICAL_ELASTICITY} | given | series
+        )
         wires |= keys
     sections = (*settings.members, *(settings.feeder or ()))
     files = {key: file.name for key, file in sections if isinstance(file, SeriesFile)}

@@ -1,10 +1,12 @@
 """The keys of a scenario file."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Discriminator, Field, StrictInt, Tag, model_validator
+from pydantic import AfterValidator, Discriminator, Field, StrictInt, Tag, model_validator
 
 from feeders.errors import InputError
+from netdnem.scenario.added_controls import CapacitorKeys, RegulatorKeys
+from netdnem.scenario.inverter_settings import setting_of
 from netdnem.scenario.market import Limit, Market
 from netdnem.tabular.options import Section, SeriesFile, TableFile, TimeSection
 from netdnem.tabular.time_of_use import Period
@@ -75,6 +77,14 @@ NetworkChoice = Annotated[
 ]
 
 
+def _known_inverter(spec: Any) -> Any:
+    setting_of(spec)
+    return spec
+
+
+Inverter = Annotated[Any, AfterValidator(_known_inverter)]
+
+
 class FeederSection(Section):
     source: TableFile
     buses: TableFile | None = None
@@ -90,6 +100,11 @@ class FeederSection(Section):
     exempt: list[StrictInt | str] = Field(default_factory=list)
     taps: dict[str, float] | None = None
     switches: dict[str, bool] | None = None
+    controls: Literal["acting", "locked"] = "acting"
+    load_scale: Annotated[float, Field(ge=0)] | None = None
+    regulator: list[RegulatorKeys] | None = None
+    capacitor: list[CapacitorKeys] | None = None
+    background_inverter: Inverter | None = None
     background: bool = True
     background_kw: SeriesFile | None = None
     background_kvar: SeriesFile | None = None
@@ -115,6 +130,7 @@ class MembersSection(Section):
     q_kvar: SeriesFile | None = None
     import_limit_kw: SeriesFile | None = None
     export_limit_kw: SeriesFile | None = None
+    inverter: Inverter | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -150,6 +166,8 @@ class SharedPVSection(Section):
     bus: str | None = None
     shares: Shares | None = None
     curtailable: bool = False
+    inverter: Inverter | None = None
+    inverter_kva: Annotated[float, Field(gt=0)] | None = None
 
 
 class MarketSection(Market):

@@ -9,9 +9,11 @@ import pandas as pd
 
 from feeders.arrays import Floats
 from feeders.errors import InputError, listing, raise_if_any, suggestion
+from netdnem.scenario.inverter_settings import InverterSpec, setting_of
 from netdnem.scenario.tariff import number_faults
 from netdnem.settlement.rates import Rates
 from netdnem.tabular.columns import as_name
+from netdnem.tabular.reporting import collecting
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -83,6 +85,8 @@ class SharedPV:
         As for a central `Battery`.
     curtailable
         Whether it is curtailed at prices below 0.
+    inverter, inverter_kva
+        Its inverter's function and rating, as for `Members`.
     """
 
     pv: pd.Series
@@ -90,11 +94,18 @@ class SharedPV:
     bus: str | int | None = None
     shares: Mapping[str, float] | Sequence[float] | None = None
     curtailable: bool = False
+    inverter: InverterSpec | None = None
+    inverter_kva: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.pv, pd.Series):
             raise InputError(f"Shared PV must be a Series over time, not {type(self.pv).__name__}.")
-        raise_if_any(number_faults("Shared PV", self.pv))
+        faults, kva = number_faults("Shared PV", self.pv), self.inverter_kva
+        with collecting(faults, "Shared PV's `inverter`: "):
+            setting_of(self.inverter)
+        if kva is not None and not (isinstance(kva, Real) and 0 < float(kva) < np.inf):
+            faults.append(f"Shared PV's `inverter_kva` must be a number above 0, not {kva!r:.60}.")
+        raise_if_any(faults)
 
 
 def shares_of(asset: Battery | SharedPV, title: str, names: pd.Index) -> Floats:

@@ -20,6 +20,8 @@ from feeders.formats.pandapower.sources import from_object, is_net, is_workbook,
 from feeders.formats.registry import IMPORTERS, LOOKUPS
 from feeders.interface import changed, model_of, with_model
 from feeders.unbalanced.feeder import ThreePhaseFeeder
+from netdnem.scenario.feeder_controls import Entries, control_choices, controlled, with_loads_scaled
+from netdnem.scenario.inverter_settings import InverterSpec
 from netdnem.tabular.columns import as_name
 from netdnem.tabular.options import TableFile
 from netdnem.tabular.reporting import collecting, naming, quoted
@@ -54,6 +56,11 @@ def load_feeder(
     switches: Mapping[str, bool] | None = None,
     file_limits: bool | None = None,
     default_line_amps: float | None = None,
+    controls: str | None = None,
+    load_scale: float | None = None,
+    regulators: Entries | None = None,
+    capacitors: Entries | None = None,
+    background_inverter: InverterSpec | None = None,
 ) -> AnyFeeder:
     """Get a feeder.
 
@@ -72,13 +79,22 @@ def load_feeder(
     exempt
         Buses and branches to which no limit applies, such as a regulator's output.
     taps, switches
-        For an OpenDSS model: ratios in per unit by transformer, and whether a line or capacitor is closed. All others
-        stay where its base solution leaves them.
+        Ratios in per unit by regulator, and whether a switched capacitor is closed. Those named are locked there. In
+        an OpenDSS model they may name any transformer, line or capacitor.
     file_limits
         Whether the limits that the file states apply, by bus and branch: pandapower's ``min_vm_pu``, ``max_vm_pu`` and
         ``max_loading_percent``; MATPOWER's ``Vmin`` and ``Vmax``; OpenDSS's ``normvminpu`` and ``normvmaxpu``.
     default_line_amps
         The rating of the lines that have none. By default they are not limited.
+    controls
+        ``"acting"``, the default: regulators, capacitors and inverters follow their controls. ``"locked"``: they stay
+        as in the base solution, and no inverter function acts.
+    load_scale
+        Multiplies the model's own loads, before its controls settle.
+    regulators, capacitors
+        Those to add, each as a dict of the keys of ``[[feeder.regulator]]`` or ``[[feeder.capacitor]]``.
+    background_inverter
+        The inverter function of the feeder's own PV, where the model states none. See ``inverter`` of `Members`.
 
     Returns
     -------
@@ -87,6 +103,8 @@ def load_feeder(
     """
     settings: dict[str, Any] = {"vn_kv": vn_kv, "slack_bus": slack_bus, "buses": buses, "v_slack_pu": v_slack_pu}
     settings |= {"file_limits": file_limits, "default_line_amps": default_line_amps}
+    settings |= {"controls": controls, "load_scale": load_scale, "background_inverter": background_inverter}
+    settings |= {"regulators": regulators, "capacitors": capacitors}
     feeders = load_feeders(source, **settings, exempt=exempt, taps=taps, switches=switches)
     if len(feeders) > 1:
         choices = listing((f"'{feeder.slack_bus}' ({len(feeder.buses):,} buses)" for feeder in feeders), 40)
@@ -106,6 +124,11 @@ def load_feeders(
     switches: Mapping[str, bool] | None = None,
     file_limits: bool | None = None,
     default_line_amps: float | None = None,
+    controls: str | None = None,
+    load_scale: float | None = None,
+    regulators: Entries | None = None,
+    capacitors: Entries | None = None,
+    background_inverter: InverterSpec | None = None,
 ) -> list[AnyFeeder]:
     """Get every usable tree of a network. The parameters are those of `load_feeder`.
 
@@ -116,11 +139,13 @@ def load_feeders(
     """
     settings = {"vn_kv": vn_kv, "slack_bus": slack_bus, "buses": buses, "v_slack_pu": v_slack_pu}
     given: dict[str, Any] = {key: value for key, value in settings.items() if value is not None}
-    found = _identified(source)
+    choices = control_choices(controls, load_scale, regulators, capacitors, background_inverter)
+    found, scale = _identified(source), choices.load_scale
     if isinstance(found, Path):
-        found = read_master(found, taps, switches)
-    elif taps or switches:
-        raise InputError("`taps` and `switches` are for an OpenDSS master file. Set them in the source itself.")
+        (own_taps, taps), (own_switches, switches) = choices.split(taps), choices.split(switches)
+        found, scale = read_master(found, own_taps, own_switches, locked=choices.is_locked, load_scale=scale), 1.0
+    elif controls == "acting" and isinstance(found, AnyFeeder) and model_of(found).is_locked:
+        raise InputError("This feeder was loaded with its controls locked. Load its source again for them to act.")
     feeders: list[AnyFeeder]
     if isinstance(found, AnyFeeder):
         feeders = [_adjusted(found, **given)]
@@ -129,6 +154,12 @@ def load_feeders(
         feeders = [*found.feeders(slack_bus, v_slack_pu)]
     else:
         feeders = [_from_tables(found, **given)]
+    models = [with_loads_scaled(model_of(feeder), scale) for feeder in feeders]
+    models = controlled(models, choices, taps or {}, switches or {})
+    feeders = [
+        feeder if model is model_of(feeder) else with_model(feeder, model)
+        for feeder, model in zip(feeders, models, strict=True)
+    ]
     feeders = [_limited(feeder, file_limits, default_line_amps) for feeder in feeders]
     if exempt is None:
         return feeders

@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from feeders.arrays import Bools, Floats
+from feeders.controls.presets import FULL_POWER_PF
 from feeders.errors import InputError, listing, raise_if_any
 from netdnem.scenario.bids import Respondent, Response, respondents, table_curves
+from netdnem.scenario.inverter_settings import InverterSpec, Setting, setting_of
 from netdnem.scenario.profile import Profile
 from netdnem.scenario.utilities import device_curves
 from netdnem.solver.curves import Curves
-from netdnem.tabular.columns import Cells
+from netdnem.tabular.columns import Cells, as_name
+from netdnem.tabular.reporting import collecting
 
 COLUMNS = (
     "bus",
@@ -25,6 +28,8 @@ COLUMNS = (
     "curtailable",
     "elasticity",
     "responsive",
+    "inverter",
+    "inverter_kva",
 )
 
 
@@ -47,6 +52,8 @@ class MemberData(NamedTuple):
     devices: list[Curves]  # and bids
     respondents: list[Respondent]
     notes: list[str]
+    inverter: list[Setting | None]
+    inverter_kva: Floats  # 0 for a member with neither PV nor a stated rating
 
     @property
     def may_deviate(self) -> bool:
@@ -65,7 +72,8 @@ class Members:
     ----------
     table
         A row a member: ``member`` (a column or the index) and, as needed, ``bus``, ``q_kvar`` or ``power_factor``,
-        ``import_limit_kw``, ``export_limit_kw``, ``curtailable``, ``elasticity`` and ``responsive``. Blank means none.
+        ``import_limit_kw``, ``export_limit_kw``, ``curtailable``, ``elasticity``, ``responsive``, ``inverter`` and
+        ``inverter_kva``. Blank means none.
     pv
         Available generation in kW, time × member. A member without a column has no PV.
     load
@@ -88,6 +96,9 @@ class Members:
         Metered net consumption in kW, time × member. Bills and the AC check use it in place of the plan.
     q_kvar, import_limit_kw, export_limit_kw
         Time × member. A member's column takes the place of its constant in ``table``.
+    inverter
+        The function of the PV inverters of members whose row gives none: a preset such as ``"ieee1547-b"``, ``"none"``,
+        or a dict of curves. Without an ``inverter_kva``, the rating is the member's peak PV divided by 0.9.
     """
 
     table: pd.DataFrame
@@ -104,6 +115,7 @@ class Members:
     q_kvar: pd.DataFrame | None = None
     import_limit_kw: pd.DataFrame | None = None
     export_limit_kw: pd.DataFrame | None = None
+    inverter: InverterSpec | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_roster", _checked(self))
@@ -131,6 +143,7 @@ def _checked(members: Members) -> MemberData:
     q_kvar = cells.numbers("q_kvar")
     cells.refuse(np.isinf(q_kvar), "q_kvar is infinite")
     load = Profile("load", names, 0.0, members.load, faults)
+    pv = Profile("pv", names, 0.0, members.pv, faults)
     member_data = MemberData(
         names=names,
         bus=cells.text("bus"),
@@ -139,7 +152,7 @@ def _checked(members: Members) -> MemberData:
         elasticity=_elasticity(members, cells, load),
         responsive=cells.numbers("responsive", members.responsive),
         kvar_per_kw=_kvar_per_kw(cells, has_q_kvar=~np.isnan(q_kvar)),
-        pv=Profile("pv", names, 0.0, members.pv, faults),
+        pv=pv,
         load=load,
         q_kvar=Profile("q_kvar", names, np.nan_to_num(q_kvar), members.q_kvar, faults),
         import_limit_kw=_envelope("import_limit_kw", members.import_limit_kw, cells),
@@ -151,6 +164,8 @@ def _checked(members: Members) -> MemberData:
         ],
         respondents=respondents(members.responses or {}, names, faults),
         notes=notes,
+        inverter=_inverters(members, cells),
+        inverter_kva=_inverter_kva(cells, pv),
     )
     cells.refuse(
         ~((member_data.responsive >= 0) & (member_data.responsive <= 1)), "responsive must be a fraction from 0 to 1"
@@ -171,6 +186,32 @@ def _elasticity(members: Members, cells: Cells, load: Profile) -> Floats:
     if members.reference_price is not None and not 0 < members.reference_price < np.inf:
         cells.faults.append(f"`reference_price` must be above 0, not {members.reference_price}.")
     return elasticity
+
+
+def _inverters(members: Members, cells: Cells) -> list[Setting | None]:
+    default = None
+    with collecting(cells.faults, "`inverter`: "):
+        default = setting_of(members.inverter)
+    if "inverter" not in cells.table:
+        return [default] * len(cells.members)
+    given = cells.table["inverter"].tolist()
+    texts = np.array([as_name(cell) if pd.api.types.is_scalar(cell) else repr(cell) for cell in given], object)
+    settings = {"": default}
+    for text, cell in dict(zip(texts, given, strict=True)).items():
+        try:
+            settings[text] = setting_of(cell) if text else default
+        except InputError as error:
+            owners = listing(cells.members[texts == text])
+            cells.faults += [f"In the {cells.title}, the inverter of member {owners}: {why}" for why in error.faults]
+    return [settings.get(text) for text in texts]
+
+
+def _inverter_kva(cells: Cells, pv: Profile) -> Floats:
+    stated = cells.numbers("inverter_kva")
+    cells.refuse((stated < 0) | np.isinf(stated), "inverter_kva must be a number above 0")
+    peak_kw = np.maximum(pv.highest(), 0)
+    cells.refuse((stated == 0) & (peak_kw > 0), "inverter_kva is 0, but there is PV")
+    return np.where(np.isnan(stated), peak_kw / FULL_POWER_PF, stated)
 
 
 def _kvar_per_kw(cells: Cells, has_q_kvar: Bools) -> Floats:

@@ -54,8 +54,8 @@ class Setup(NamedTuple):
     @property
     def grid_model(self) -> str:
         """The one named, or else ``ac`` where the linear model can be off by more than the band is wide."""
-        feeder = self.site.feeder if self.site else None
-        needs_ac = feeder is not None and model_of(feeder).needs_ac
+        site = self.site
+        needs_ac = site is not None and (model_of(site.feeder).needs_ac or site.has_acting_controls)
         return self.market.grid_model or ("ac" if needs_ac else "linear")
 
     def netted_in(self, rows: slice) -> int:
@@ -92,6 +92,9 @@ class Scenario:
     background_kw, background_kvar
         Non-members' net consumption, time × bus. A column takes the place of the feeder's own value at its bus. On an
         unbalanced feeder a column for a bus or a phase adds to it, and one such as ``load.671`` sets that load.
+    background_pv_kw
+        On a balanced feeder, the part of ``background_kw`` that is PV on offer to its own inverters: time × generator,
+        such as ``sgen 3``. Without it, a bus's exports are taken to be that PV.
     interval_minutes
         The length of an interval. Needed only where there is a single one.
     notes
@@ -115,6 +118,7 @@ class Scenario:
     background: bool = True
     background_kw: pd.DataFrame | None = None
     background_kvar: pd.DataFrame | None = None
+    background_pv_kw: pd.DataFrame | None = None
     interval_minutes: float | None = None
     notes: Sequence[str] = ()
     source: Mapping[str, Any] | None = None
@@ -224,7 +228,7 @@ def _time_indexes(
     scenario: Scenario, member_data: MemberData, assets: Mapping[str, Battery | SharedPV]
 ) -> dict[str, pd.Index]:
     """Those of all series but the rates."""
-    series = {key: getattr(scenario, key) for key in ("v_slack_pu", *BACKGROUND_KEYS)}
+    series = {key: getattr(scenario, key) for key in ("v_slack_pu", *BACKGROUND_KEYS, "background_pv_kw")}
     series |= {f"the meter's {key}": getattr(scenario.market, key) for key in ("import_limit_kw", "export_limit_kw")}
     series |= {title: asset.pv for title, asset in assets.items() if isinstance(asset, SharedPV)}
     indexes = {profile.title: profile.times for profile in member_data.profiles if profile.times is not None}

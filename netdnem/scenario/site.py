@@ -5,23 +5,34 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from feeders.arrays import Floats, Ints
 from feeders.controls.discrete import Controls
-from feeders.controls.inverters import OFF_KW, InverterUnit
+from feeders.controls.inverters import OFF_KW
+from feeders.controls.presets import FULL_POWER_PF
 from feeders.errors import InputError, listing, raise_if_any
-from feeders.interface import Connection, FeederModel, Layout, model_of
+from feeders.interface import Connection, FeederModel, Layout, changed, model_of
 from feeders.unbalanced.connections import Phases
 from netdnem.scenario.assets import Battery, SharedPV
 from netdnem.scenario.band import Band, check_volts
 from netdnem.scenario.feeder_source import AnyFeeder
+from netdnem.scenario.inverter_settings import setting_of
 from netdnem.scenario.members import MemberData
 from netdnem.scenario.profile import Profile
+from netdnem.scenario.site_inverters import (
+    Fitted,
+    SiteInverters,
+    own_offered_kw,
+    own_units,
+    site_inverters,
+    with_assumed_ratings,
+)
 from netdnem.scenario.tariff import number_faults
 from netdnem.tabular.columns import as_name
 
 BACKGROUND_KEYS = ("background_kw", "background_kvar")
+
+_ROWS_AT_ONCE = 256
 
 
 class SiteSettings(Protocol):
@@ -32,6 +43,8 @@ class SiteSettings(Protocol):
     @property
     def background(self) -> bool: ...
     @property
+    def background_pv_kw(self) -> pd.DataFrame | None: ...
+    @property
     def v_slack_pu(self) -> float | pd.Series | None: ...
     @property
     def v_min_pu(self) -> float: ...
@@ -41,14 +54,6 @@ class SiteSettings(Protocol):
     def v_min_volts(self) -> float | None: ...
     @property
     def v_max_volts(self) -> float | None: ...
-
-
-class SiteInverters(NamedTuple):
-    """All inverters that answer their voltage: the feeder's own, then the connections'."""
-
-    units: tuple[InverterUnit, ...] = ()
-    placement: sparse.csc_matrix = sparse.csc_matrix((0, 0))  # `Site.columns` × units, in shares that sum to 1
-    connection: Ints = np.empty(0, np.int64)  # by unit; −1 for the feeder's own and for PV that a study adds
 
 
 class Site(NamedTuple):
@@ -64,15 +69,24 @@ class Site(NamedTuple):
     background_kvar: Profile
     rating_share: float = 1.0  # of each rating, that prices keep to
     inverters: SiteInverters = SiteInverters()
+    background_pv_kw: Profile | None = None  # by the feeder's own inverter, on a balanced feeder
 
     @property
     def controls(self) -> Controls:
         """Those of the feeder that act."""
         return model_of(self.feeder).controls
 
+    @property
+    def has_acting_controls(self) -> bool:
+        return bool(self.controls.regulators or self.controls.capacitors or self.inverters.units)
+
     def own_offered_kw(self, rows: slice) -> Floats:
         """What is on offer to each inverter without the members, whose units are off."""
-        return np.full((1, len(self.inverters.units)), OFF_KW)
+        units, own = self.inverters.units, len(self.controls.inverters)
+        if not own or not units:
+            return np.full((1, len(units)), OFF_KW)
+        offered_kw = own_offered_kw(units[:own], self.layout, self.background_kw, self.background_pv_kw, rows)
+        return np.pad(offered_kw, ((0, 0), (0, len(units) - own)), constant_values=OFF_KW)
 
     @property
     def columns(self) -> pd.Index:
@@ -94,10 +108,12 @@ def site_of(
     scenario: SiteSettings, member_data: MemberData, central: Mapping[str, Battery | SharedPV], notes: list[str]
 ) -> Site | None:
     if not isinstance(scenario.feeder, AnyFeeder):
-        given = [key for key in BACKGROUND_KEYS if getattr(scenario, key) is not None]
+        given = [key for key in (*BACKGROUND_KEYS, "background_pv_kw") if getattr(scenario, key) is not None]
         raise_if_any([f"`{key}` is by bus, and so needs a feeder." for key in given])
+        if _fitted(member_data, central):
+            notes.append("There is no feeder, so inverters have no voltage to answer, and their settings are not used.")
         return None
-    feeder = scenario.feeder if scenario.background else scenario.feeder.without_background()
+    feeder = scenario.feeder if scenario.background else _without_background(scenario.feeder)
     model, faults = model_of(feeder), []
     connections = list(map(Connection, member_data.names, member_data.bus, member_data.phase))
     for name, asset in central.items():
@@ -118,7 +134,11 @@ def site_of(
     band = _band(model, layout, scenario.v_min_pu, scenario.v_max_pu)
     band = band.with_volts(scenario.v_min_volts, scenario.v_max_volts).checked()
     v_slack_pu = _slack_voltages(v_slack_pu, scenario, band, notes)
-    return Site(feeder, layout, bus_of_connection, v_slack_pu, band.v_min_pu, band.v_max_pu, *background)
+    site = Site(feeder, layout, bus_of_connection, v_slack_pu, band.v_min_pu, band.v_max_pu, *background)
+    fitted = _fitted(member_data, central)
+    if model.is_locked and fitted:
+        notes.append(f"Controls are locked, so these inverters do not act: {listing(one.name for one in fitted)}.")
+    return site if model.is_locked else _with_inverters(site, fitted, scenario.background_pv_kw)
 
 
 def bare_site(feeder: AnyFeeder) -> Site:
@@ -126,7 +146,41 @@ def bare_site(feeder: AnyFeeder) -> Site:
     layout, bus_of_connection = model_of(feeder).connect([], [])
     band, background = _band(model_of(feeder), layout, 0.95, 1.05), _background(layout, [None, None], [])
     v_slack_pu = np.array([feeder.v_slack_pu])
-    return Site(feeder, layout, bus_of_connection, v_slack_pu, band.v_min_pu, band.v_max_pu, *background)
+    site = Site(feeder, layout, bus_of_connection, v_slack_pu, band.v_min_pu, band.v_max_pu, *background)
+    return _with_inverters(site, [], None)
+
+
+def _without_background(feeder: AnyFeeder) -> AnyFeeder:
+    return changed(feeder.without_background(), controls=model_of(feeder).controls._replace(inverters=()))
+
+
+def _fitted(member_data: MemberData, central: Mapping[str, Battery | SharedPV]) -> list[Fitted]:
+    members = zip(member_data.names, member_data.inverter, member_data.inverter_kva, strict=True)
+    fitted = [Fitted(k, name, setting, kva) for k, (name, setting, kva) in enumerate(members) if setting is not None]
+    for k, (name, plant) in enumerate(central.items(), len(member_data.names)):
+        if isinstance(plant, SharedPV) and (setting := setting_of(plant.inverter)):
+            fitted.append(Fitted(k, name, setting, plant.inverter_kva or plant.pv.max() / FULL_POWER_PF))
+    return [one for one in fitted if one.kva > 0]
+
+
+def _with_inverters(site: Site, fitted: list[Fitted], background_pv_kw: pd.DataFrame | None) -> Site:
+    model, faults = model_of(site.feeder), list[str]()
+    own = own_units(model, site.layout)
+    if len(own) < len(model.controls.inverters):
+        site = site._replace(feeder=changed(site.feeder, controls=model.controls._replace(inverters=tuple(own))))
+    if background_pv_kw is not None:
+        names = pd.Index([unit.name for unit in own if site.phases is None], dtype=object)
+        noun = "inverter of a balanced feeder's own"
+        site = site._replace(
+            background_pv_kw=Profile("background_pv_kw", names, 0.0, background_pv_kw, faults, noun=noun)
+        )
+        raise_if_any(faults)
+    if any(unit.kva_is_assumed for unit in own):
+        firsts = range(0, max(len(site.background_kw.values), 1), _ROWS_AT_ONCE)
+        blocks = (slice(first, first + _ROWS_AT_ONCE) for first in firsts)
+        offered_kw = (own_offered_kw(own, site.layout, site.background_kw, site.background_pv_kw, at) for at in blocks)
+        own = with_assumed_ratings(own, np.max([block.max(axis=0) for block in offered_kw], axis=0))
+    return site._replace(inverters=site_inverters(model, site.layout, own, fitted, site.bus_of_connection))
 
 
 def _background(layout: Layout, frames: list[pd.DataFrame | None], faults: list[str]) -> tuple[Profile, Profile]:

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from feeders.arrays import Floats, Ints
-from netdnem.scenario.assets import Battery
+from feeders.controls.presets import FULL_POWER_PF
+from netdnem.scenario.assets import Battery, SharedPV
 from netdnem.scenario.bids import Respondent, Response
+from netdnem.scenario.inverter_settings import InverterSpec
 from netdnem.scenario.market import Market
 from netdnem.scenario.profile import Profile
 from netdnem.scenario.scenario import Scenario, Setup, setup_of
@@ -23,6 +25,13 @@ _LIMITS = ("import_limit_kw", "export_limit_kw")
 
 def varied(market: Market, **changes: Any) -> Market:
     return Market(**dict(market) | changes)
+
+
+def with_inverters(scenario: Scenario, inverter: InverterSpec) -> Scenario:
+    """The scenario with this function on all members' PV and on shared PV. Ratings stay."""
+    table = scenario.members.table.drop(columns="inverter", errors="ignore")
+    plants = [replace(plant, inverter=inverter) for plant in scenario.shared_pv]
+    return replace(scenario, members=replace(scenario.members, table=table, inverter=inverter), shared_pv=plants)
 
 
 def coalition_of(scenario: Scenario, chosen: Ints) -> Scenario:
@@ -116,9 +125,12 @@ def repeated(scenario: Scenario, row: int, pv_kw: Floats, shared_pv_kw: Floats, 
 
     frames: dict[str, Any] = _profiles(setup, held) | {"readings": None}
     frames["pv"] = pd.DataFrame(pv_kw, times, member_data.names).iloc[:, member_data.pv.positions]
+    table = scenario.members.table.drop(columns="responsive", errors="ignore")
+    if any(member_data.inverter):
+        table = table.assign(inverter_kva=_grown(member_data.inverter_kva, member_data.pv.highest(), pv_kw))
     members = replace(
         scenario.members,
-        table=scenario.members.table.drop(columns="responsive", errors="ignore"),
+        table=table,
         responsive=1.0,
         reference_price=float(setup.reference_price[row]) if setup.reference_price[row] > 0 else None,
         responses=scenario.members.responses and {one.name: _asked_at(one, moment) for one in member_data.respondents},
@@ -127,7 +139,7 @@ def repeated(scenario: Scenario, row: int, pv_kw: Floats, shared_pv_kw: Floats, 
     limits = {key: number(getattr(scenario.market, key)) for key in _LIMITS}
     backgrounds: dict[str, Any] = {
         key: frame.iloc[np.full(len(times), row)].set_axis(times)
-        for key in BACKGROUND_KEYS
+        for key in (*BACKGROUND_KEYS, "background_pv_kw")
         if (frame := getattr(scenario, key)) is not None
     }
     return replace(
@@ -137,7 +149,7 @@ def repeated(scenario: Scenario, row: int, pv_kw: Floats, shared_pv_kw: Floats, 
         market=varied(
             scenario.market, netting_period=None, battery_policy="myopic", price_cap=setup.price_cap, **limits
         ),
-        shared_pv=[replace(plant, pv=pd.Series(shared_pv_kw[:, k], times)) for k, plant in enumerate(setup.shared_pv)],
+        shared_pv=[_giving(plant, pd.Series(shared_pv_kw[:, k], times)) for k, plant in enumerate(setup.shared_pv)],
         batteries=[
             _tireless(one, kwh, hours, len(times)) for one, kwh in zip(setup.batteries, stored_kwh, strict=True)
         ],
@@ -145,6 +157,18 @@ def repeated(scenario: Scenario, row: int, pv_kw: Floats, shared_pv_kw: Floats, 
         interval_minutes=hours * 60,
         **backgrounds,
     )
+
+
+def _grown(kva: Floats, peak_kw: Floats, pv_kw: Floats) -> Floats:
+    """Inverters keep their rating, or grow with PV that passes its old peak. NaN where there was no PV."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(peak_kw > 0, kva * np.maximum(pv_kw.max(axis=0) / peak_kw, 1), np.nan)
+
+
+def _giving(plant: SharedPV, pv: pd.Series) -> SharedPV:
+    peak_kw = np.array(plant.pv.max())
+    kva = float(_grown(np.array(plant.inverter_kva or peak_kw / FULL_POWER_PF), peak_kw, pv.to_numpy()))
+    return replace(plant, pv=pv, inverter_kva=None if np.isnan(kva) else kva)
 
 
 def _asked_at(respondent: Respondent, moment: pd.Timestamp) -> Response:

@@ -2,12 +2,14 @@
 
 import codecs
 import os
+import tomllib
 from datetime import datetime, tzinfo
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
+from feeders.errors import InputError
 from netdnem.tabular.zones import zone_named
 
 
@@ -17,6 +19,15 @@ def _known_zone(name: str) -> str:
 
 
 ZoneName = Annotated[str, AfterValidator(_known_zone)]
+
+
+def inline_table(text: str) -> dict[str, Any]:
+    """The keys of a TOML table on one line, whose braces may be left out."""
+    try:
+        return tomllib.loads(f"keys = {text}" if text.lstrip().startswith("{") else f"keys = {{{text}}}")["keys"]
+    except tomllib.TOMLDecodeError:
+        form = 'KEY = VALUE with commas between them, and "text" in quotes'
+        raise InputError(f"{text!r:.60} is not a table of keys. Write {form}.") from None
 
 
 class Section(BaseModel):
