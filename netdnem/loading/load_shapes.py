@@ -2,21 +2,24 @@
 
 import math
 import os
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from feeders.arrays import Complexes, Floats
+from feeders.controls.inverters import InverterUnit
 from feeders.errors import listing
 from feeders.formats.opendss.crosscheck import import_differences_pu
 from feeders.formats.opendss.engine import is_installed
-from feeders.formats.opendss.over_time import Course, base_course, course_over, drawn_kva
+from feeders.formats.opendss.over_time import Course, OwnFlow, base_course, course_over
 from feeders.interface import changed, model_of
 from feeders.unbalanced.circuit import Schedule
+from feeders.unbalanced.controlled import controlled_of
 from feeders.unbalanced.model import UnbalancedModel
 from feeders.unbalanced.points import Point, points_of
 from feeders.unbalanced.powerflow import magnitudes, phase_flow
@@ -53,7 +56,7 @@ def network_series(
     """The members' series and the background at the times of ``relative``. ``Scenario``'s arguments in ``given`` win.
 
     A balanced network follows those relative profiles. On an unbalanced one, members draw what their loads draw in
-    the unpriced power flow.
+    the unpriced power flow, in which the controls act.
     """
     feeder, times = chosen.feeder, pd.DatetimeIndex(relative.index)
     whole, rest = model_of(chosen.whole), model_of(feeder)
@@ -79,16 +82,19 @@ def network_series(
         v_slack_pu = _given_voltages(given["v_slack_pu"], len(v_slack_pu), whole.v_slack_pu)
         if np.ptp(course.source_share):
             notes.append("`v_slack_pu` is given, so the source's own shape is not followed.")
-    members, background = split.frames(course, v_slack_pu, times, notes)
+    hour = (times.hour + times.minute / 60 + times.second / 3600).to_numpy(float)
+    members, background, _ = split.frames(course, v_slack_pu, hour, times, notes)
     for key, frame in background.items() if given.get("background", True) else ():
         own = given.get(key)
         if len(frame.columns) and isinstance(own, pd.DataFrame | None):
             keys[key] = frame if own is None else frame.assign(**{as_name(bus): own[bus] for bus in own})
     if is_installed():
         own_pu = probe.course.source_share * whole.circuit.v_source_pu
-        sample = split.frames(probe.course, own_pu, pd.RangeIndex(len(own_pu)), [])
-        vm_pu = _unpriced_vm_pu(rest, chosen.table, *sample, own_pu)
-        feeder = changed(feeder, import_check=partial(import_differences_pu, rest, probe, vm_pu))
+        sample = split.frames(probe.course, own_pu, probe.hour, pd.RangeIndex(len(own_pu)), [])
+        vm_pu = _unpriced_vm_pu(
+            rest, chosen, sample, own_pu, split.flow.units, split.flow.offered_kw(probe.course.kva())
+        )
+        feeder = changed(feeder, import_check=partial(import_differences_pu, whole, probe, vm_pu, sample.state))
     return NetworkSeries(feeder, members, keys)
 
 
@@ -100,11 +106,18 @@ def _given_voltages(given: object, rows: int, own_pu: float) -> Floats:
     return values if len(values) == rows else np.full(rows, values.mean())
 
 
+class _Frames(NamedTuple):
+    members: dict[str, pd.DataFrame]  # arguments of ``Members``
+    background: dict[str, pd.DataFrame]  # and of ``Scenario``
+    state: Floats  # of the controls
+
+
 class _Split:
     """Shares out the devices' powers among members and the background."""
 
     def __init__(self, chosen: Membership, whole: UnbalancedModel) -> None:
         self.whole, self.names, devices = whole, pd.Index(chosen.table["member"]), whole.devices
+        self.flow = OwnFlow(whole)
         owner = self.names.get_indexer(chosen.elements["member"])
         self.others = np.flatnonzero(owner < 0)
         counts = np.array([len(device.ports) for device in devices])
@@ -124,19 +137,25 @@ class _Split:
         to_devices = _adding(np.arange(len(point)), self.device[self.uneven], len(point), len(devices))
         self.mean_of_device = to_devices @ sparse.diags_array(1 / counts) @ to_devices.T
 
-    def frames(
-        self, course: Course, v_slack_pu: Floats, times: pd.Index, notes: list[str]
-    ) -> tuple[dict[str, pd.DataFrame], dict[str, pd.DataFrame]]:
-        """The arguments of ``Members`` and of ``Scenario``. A course of one row holds at all times."""
+    def frames(self, course: Course, v_slack_pu: Floats, hour: Floats, times: pd.Index, notes: list[str]) -> _Frames:
+        """A course of one row holds at all times."""
         rows, devices = len(v_slack_pu), self.whole.devices
         load, q_kvar = np.empty((2, rows, len(self.names)))
         pv, uneven = np.empty((rows, self.has_pv.sum())), np.empty((rows, len(self.points)), complex)
         band = np.array([device.band_pu for device in devices])[self.device[~self.is_load]]
 
+        base_state = self.whole.controls.base_state()
+        state = np.empty((rows, len(base_state)))
+
+        def settled(block: slice) -> slice:
+            if len(base_state):
+                start = state[block.start - 1] if block.start else base_state
+                state[block] = self.flow.settled(course.kva(block), v_slack_pu[block], hour[:rows][block], start)
+            return block
+
         def fill(block: slice) -> Floats:
             """Returns what `_note_bands` takes."""
-            rated = course.kva(block)
-            drawn, v_pu = drawn_kva(self.whole, rated, v_slack_pu[block])
+            drawn, v_pu = self.flow.drawn_kva(course.kva(block), v_slack_pu[block], state[block])
             load[block] = (drawn.real * self.is_load) @ self.onto_members
             made = ((drawn.real * ~self.is_load) @ self.onto_members)[:, self.has_pv]
             load[block, self.has_pv] += np.maximum(made, 0)
@@ -149,9 +168,9 @@ class _Split:
 
         size = max(CELLS_PER_BLOCK // len(self.whole.wires.node) // 32, 1) * 32
         first, *blocks = (slice(start, start + size) for start in range(0, rows, size))
-        beyond = [fill(first)]  # alone, so that kernels are compiled where Ctrl-C reaches them
+        beyond = [fill(settled(first))]  # alone, so that kernels are compiled where Ctrl-C reaches them
         with ThreadPoolExecutor(min(os.cpu_count() or 1, MAX_THREADS)) as pool:
-            beyond += pool.map(fill, blocks)
+            beyond += pool.map(fill, map(settled, blocks))  # the controls settle in turn, in this thread
         self._note_bands(np.max(beyond, axis=0), notes)
 
         def frame(values: Floats, columns: pd.Index) -> pd.DataFrame:
@@ -165,9 +184,10 @@ class _Split:
         base = np.array([*(devices[k].kva for k in self.others), *np.zeros(len(self.points))], complex)
         differs = (np.abs(kva - base) > _ROUNDING_KVA).any(axis=0)
         background = {"background_kw": kva.real[:, differs], "background_kvar": kva.imag[:, differs]}
-        return (
+        return _Frames(
             members | {"q_kvar": frame(q_kvar, self.names)},
             {key: frame(values, columns[differs]) for key, values in background.items()},
+            state,
         )
 
     def _note_bands(self, beyond: Floats, notes: list[str]) -> None:
@@ -193,12 +213,14 @@ def _adding(rows: np.ndarray, columns: np.ndarray, *shape: int) -> sparse.csr_ar
 
 def _unpriced_vm_pu(
     feeder: UnbalancedModel,
-    table: pd.DataFrame,
-    members: dict[str, pd.DataFrame],
-    background: dict[str, pd.DataFrame],
+    chosen: Membership,
+    frames: _Frames,
     v_slack_pu: Floats,
+    units: Sequence[InverterUnit],
+    offered_kw: Floats,
 ) -> Floats:
     """Rows × nodes: the voltages that these series give, with members connected as a run connects them."""
+    table, (members, background, state) = chosen.table, frames
     connected = [feeder.connected_at(bus, phase) for bus, phase in zip(table["bus"], table["phase"], strict=True)]
     points = points_of(feeder.wires, feeder.devices, {point for some in connected for point in some})
     p_kw, q_kvar = feeder.own_loads(points)
@@ -210,4 +232,15 @@ def _unpriced_vm_pu(
     for some, own in zip(connected, (net_kw.to_numpy() + 1j * members["q_kvar"].to_numpy()).T, strict=True):
         for point in some:
             kva[:, column[point]] += own / len(some)
-    return magnitudes(phase_flow(feeder.wires, points, kva.real, kva.imag, v_slack_pu).voltage)
+    placement, of_member = (
+        sparse.lil_array((len(points.columns), len(units))),
+        dict(zip(table["member"], connected, strict=True)),
+    )
+    for k, unit in enumerate(units):
+        some = of_member.get(chosen.elements["member"][unit.name])
+        columns = [column[point] for point in some] if some else [points.columns.get_loc(unit.name)]
+        placement[columns, k] = 1 / len(columns)
+    controlled = controlled_of(feeder.circuit, feeder.wires, points, feeder.controls, units, placement.tocsc())
+    return magnitudes(
+        phase_flow(feeder.wires, points, kva.real, kva.imag, v_slack_pu, controlled, state, offered_kw).voltage
+    )

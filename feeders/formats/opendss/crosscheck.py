@@ -38,11 +38,11 @@ class Acting(NamedTuple):
     placement: sparse.sparray | None = None  # `Points.columns` × units
 
 
-def import_differences_pu(feeder: UnbalancedModel, probe: Probe, vm_pu: Floats, state: Floats | None = None) -> Floats:
+def import_differences_pu(feeder: UnbalancedModel, probe: Probe, vm_pu: Floats, state: Floats) -> Floats:
     """By row of the probe: how far ``vm_pu``, which the imported members and background give at the nodes, is from
     OpenDSS running the model's own elements and shapes. NaN where either has no solution.
 
-    The engine's controls start from each row of ``state``, or else from the base state.
+    The engine's controls start from each row of ``state``.
     """
     return np.asarray(np.abs(opendss_own_vm_pu(feeder, probe, state) - vm_pu).max(axis=1))
 

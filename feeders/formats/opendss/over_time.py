@@ -4,15 +4,18 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from feeders.arrays import Complexes, Floats, Ints
 from feeders.formats.opendss.engine import isolated
 from feeders.formats.opendss.stepping import in_place_kva, own_volts, rated_kva
 from feeders.unbalanced.circuit import Schedule
+from feeders.unbalanced.controlled import controlled_of
 from feeders.unbalanced.load_models import shares
 from feeders.unbalanced.model import UnbalancedModel
 from feeders.unbalanced.points import incidence
 from feeders.unbalanced.powerflow import phase_flow
+from feeders.unbalanced.settling import settle
 
 MAX_STEPS = 600_000  # a year of minutes
 CHECKED_STEPS = 1500  # how far into a run the check follows devices that depend on the past
@@ -39,6 +42,11 @@ class Probe(NamedTuple):
     step_s: float
     rows: list[int]
     course: Course  # at those rows
+
+    @property
+    def hour(self) -> Floats:
+        """Of the day, at those rows."""
+        return self.instants_s[self.rows] / 3600 % 24
 
 
 def base_course(feeder: UnbalancedModel) -> tuple[Course, Probe]:
@@ -69,32 +77,56 @@ def course_over(feeder: UnbalancedModel, starts_s: Floats, interval_s: float) ->
     return course, Probe(history_s[: places.max() + 1], step_s, places.tolist(), at_rows)
 
 
-def drawn_kva(feeder: UnbalancedModel, kva: Complexes, v_slack_pu: Floats) -> tuple[Complexes, Floats]:
-    """Rows × the devices' ports: what each draws in the power flow at these rated powers, and its voltage over its
-    rating. Without a solution they are the rated ones."""
-    wires, points, devices = feeder.wires, feeder.points, feeder.devices
-    p_kw, q_kvar = np.zeros((2, len(kva), len(points.columns)))
-    p_kw[:, -len(devices) :], q_kvar[:, -len(devices) :] = kva.real, kva.imag
-    flow, ports = phase_flow(wires, points, p_kw, q_kvar, v_slack_pu), points.ports
-    own = slice(-sum(len(device.ports) for device in devices), None)
-    across = incidence(ports.high[own], ports.low[own], len(wires.node)) @ flow.voltage
-    v_pu = np.where(flow.converged, np.abs(across) / ports.rated_pu[own, np.newaxis], 1.0)
-    active, reactive = shares(ports.models[own], v_pu)[0]
-    return (flow.port_kw[own] * active + 1j * flow.port_kvar[own] * reactive).T, v_pu.T
+class OwnFlow:
+    """The power flow of a model's own devices, with its controls acting. ``kva`` is rated, as rows × devices."""
+
+    def __init__(self, feeder: UnbalancedModel) -> None:
+        self.wires, self.points, devices = feeder.wires, feeder.points, feeder.devices
+        place = {device.name: k for k, device in enumerate(devices)}
+        self.units = [unit for unit in feeder.controls.inverters if unit.name in place]
+        self.inverters = np.array([place[unit.name] for unit in self.units], np.int64)  # their devices
+        columns = len(self.points.columns)
+        placement = sparse.eye_array(columns, format="csc")[:, columns - len(devices) + self.inverters]
+        self.controlled = controlled_of(feeder.circuit, self.wires, self.points, feeder.controls, self.units, placement)
+        # No other column draws anything, and leaving them out saves most of the work outside the kernels.
+        self.points = self.points._replace(draws=self.points.draws[:, columns - len(devices) :])
+        self.own = slice(-sum(len(device.ports) for device in devices), None)
+        self.onto_ports, ports = self.points.draws[self.own], self.points.ports
+        self.across = incidence(ports.high[self.own], ports.low[self.own], len(self.wires.node))
+
+    def settled(self, kva: Complexes, v_slack_pu: Floats, hour: Floats, start: Floats) -> Floats:
+        """The control state at rest in each row, which starts from the last one's."""
+        given = kva.real, kva.imag, v_slack_pu, self.offered_kw(kva), hour
+        return settle(self.wires, self.points, self.controlled, *given, start)[0]
+
+    def offered_kw(self, kva: Complexes) -> Floats:
+        return -kva.real[:, self.inverters]
+
+    def drawn_kva(self, kva: Complexes, v_slack_pu: Floats, state: Floats) -> tuple[Complexes, Floats]:
+        """Rows × the devices' ports: what each draws, and its voltage over its rating.
+
+        Without a solution they are the rated ones. An inverter's power is what is on offer to it.
+        """
+        given = kva.real, kva.imag, v_slack_pu, self.controlled, state, self.offered_kw(kva)
+        flow, ports = phase_flow(self.wires, self.points, *given), self.points.ports
+        v_pu = np.where(flow.converged, np.abs(self.across @ flow.voltage) / ports.rated_pu[self.own, np.newaxis], 1.0)
+        (active, reactive), drawn = shares(ports.models[self.own], v_pu)[0], self.onto_ports @ kva.T
+        drawn.real *= active
+        drawn.imag *= reactive
+        return drawn.T, v_pu.T
 
 
-def opendss_own_vm_pu(feeder: UnbalancedModel, probe: Probe, state: Floats | None = None) -> Floats:
+def opendss_own_vm_pu(feeder: UnbalancedModel, probe: Probe, state: Floats) -> Floats:
     """The probe's rows × nodes: OpenDSS's solution of the model's own elements and shapes.
 
-    Its controls start from each row of ``state``, or else from the base state.
+    Its controls start from each row of ``state``.
     """
     circuit, wires = feeder.circuit, feeder.wires
     nodes, base_kv = (
         [f"{bus}.{number}" for bus, number in wires.node],
         dict(zip(wires.buses, wires.base_kv, strict=True)),
     )
-    base_state = feeder.controls.base_state()
-    states = {row: base_state if state is None else state[k] for k, row in enumerate(probe.rows)}
+    states = dict(zip(probe.rows, state, strict=True))
     model = circuit.script, circuit.schedule, feeder.controls
     volts = isolated(own_volts, *model, probe.instants_s, probe.step_s, states, nodes)
     return volts / [1e3 * base_kv[bus] for bus, _ in wires.node]

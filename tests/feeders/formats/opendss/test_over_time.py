@@ -144,8 +144,8 @@ def test_a_shape_s_file_may_stand_in_brackets():
     assert difference_pu(result, engine_steps(MODELS / "bracket.dss", "daily", 3)) < 1e-6
 
 
-def test_pv_under_a_control_keeps_its_available_power():
-    result = passive(MODELS / "volt-watt.dss")
+def test_pv_under_a_locked_control_keeps_its_available_power():
+    result = passive(MODELS / "volt-watt.dss", **{"feeder.controls": "locked"})
     np.testing.assert_allclose(-result.net_kw["pvsystem.roof"], [15, 24, 60, 18], atol=1e-6)
     assert warned(result, "not followed over time: invcontrol.c")
     assert warned(result, "keep their available power: pvsystem.roof")
