@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from feeders.arrays import Floats
-from feeders.controls.discrete import Controls, Regulator
+from feeders.controls.discrete import Controls
+from feeders.formats.opendss.added_controls import add_capacitor, add_regulator
 from feeders.formats.opendss.controls import in_service, set_capacitor
 from feeders.formats.opendss.engine import attempt, solve_finely
 
@@ -17,8 +18,6 @@ SWITCHING_CONTROLS = ("regcontrol", "capcontrol", "swtcontrol", "fuse", "relay",
 RELAXATIONS = (0.3, 0.04)
 _TIGHT = "varchangetolerance=1e-8 activepchangetolerance=1e-8 voltagechangetolerance=1e-7"
 _MOST_ROUNDS = 1000
-_FINE_TAPS = 2_000_000  # stand for a continuous regulator
-_FIRST_SPARE_NODE = 100
 
 
 def disable(dss: Any, kinds: Sequence[str], but: Sequence[str] = ()) -> None:
@@ -33,12 +32,17 @@ def elements_of(controls: Controls) -> list[str]:
 
 
 class EngineControls:
-    """The engine's counterparts of ``controls``. It gains a transformer for each regulator that its script lacks."""
+    """The engine's counterparts of ``controls``. It gains those that its script lacks."""
 
     def __init__(self, dss: Any, controls: Controls, inverter_controls: Sequence[str]) -> None:
         self.dss, self.controls, self.inverter_controls = dss, controls, inverter_controls
-        self.regulators = [one.control or _added(dss, one, k) for k, one in enumerate(controls.regulators)]
-        self.discrete = [*self.regulators, *(one.control for one in controls.capacitors)]
+        self.regulators = [one.control or add_regulator(dss, one, k) for k, one in enumerate(controls.regulators)]
+        banks = [
+            (one.capacitor, one.control) if one.control else add_capacitor(dss, one, k)
+            for k, one in enumerate(controls.capacitors)
+        ]
+        self.capacitors = [name.partition(".")[2] for name, _ in banks]
+        self.discrete = [*self.regulators, *(control for _, control in banks if control)]
         dss.Text.Command(f"set maxcontroliter={_MOST_ROUNDS}")
         self._relax(RELAXATIONS[0])
 
@@ -57,8 +61,8 @@ class EngineControls:
             # Our ratios are rounded, and the engine would take one that is a hair from its stop for free to move.
             stop_pu = [stop for stop in (one.lowest_pu, one.highest_pu) if abs(stop - ratio_pu) < 1e-9]
             windings.Tap((stop_pu[0] if stop_pu else ratio_pu) / (1.0 if one.control else one.ratio_pu))
-        for bank, closed in zip(capacitors, state[len(regulators) :].tolist(), strict=False):
-            set_capacitor(self.dss, bank.capacitor.partition(".")[2], bank.steps, round(closed))
+        for bank, name, closed in zip(capacitors, self.capacitors, state[len(regulators) :].tolist(), strict=False):
+            set_capacitor(self.dss, name, bank.steps, round(closed))
 
     def rest(self) -> bool:
         """Whether the engine found a solution at its present time.
@@ -120,71 +124,3 @@ class EngineControls:
             dss.CtrlQueue.DoAllQueue()
         for one, name, _ in reversible:
             dss.Text.Command(f"edit {name} revthreshold={one.reverse_kw!r}")
-
-
-def _added(dss: Any, one: Regulator, number: int) -> str:
-    """The name of a new `RegControl`, on a stiff transformer between the branch's end and spare nodes of its bus."""
-    dss.Circuit.SetActiveElement(one.branch)
-    buses, count = dss.CktElement.BusNames(), dss.CktElement.NumConductors()
-    terminal = [bus.partition(".")[0].lower() for bus in buses].index(one.bus)
-    stated = [int(node) for node in buses[terminal].split(".")[1:]]
-    nodes = [*stated, *(k + 1 if k < dss.CktElement.NumPhases() else 0 for k in range(len(stated), count))]
-    moved = [node for node in nodes if node and (node in one.phases or not one.phases)]
-    spare = {node: _FIRST_SPARE_NODE + 10 * number + k for k, node in enumerate(moved)}
-    key = f"wdg={terminal + 1} bus" if one.branch.startswith(("transformer.", "autotrans.")) else f"bus{terminal + 1}"
-    dss.Text.Command(f"edit {one.branch} {key}={_terminal(one.bus, [spare.get(node, node) for node in nodes])}")
-
-    name, volts = f"netdnem_{number}", abs(one.volts_per_pu) * one.ratio_pu
-    kv, kva = volts / 1e3 * (1 if len(moved) == 1 else math.sqrt(3)), 1e5 * len(moved)
-    taps = round((one.highest_pu - one.lowest_pu) / one.step_pu) if one.step_pu else _FINE_TAPS
-    dss.Text.Command(
-        f"new transformer.{name} phases={len(moved)} kvs=[{kv} {kv}] kvas=[{kva} {kva}] xhl=1e-4 %loadloss=0 ppm=0 "
-        f"buses=[{_terminal(one.bus, [*spare.values(), 0])} {_terminal(one.bus, [*moved, 0])}] wdg=2 numtaps={taps} "
-        f"mintap={one.lowest_pu / one.ratio_pu!r} maxtap={one.highest_pu / one.ratio_pu!r}"
-    )
-    settings = _settings(one) | _sensing(one, moved)
-    stated_settings = " ".join(f"{key}={value}" for key, value in settings.items())
-    dss.Text.Command(f"new regcontrol.{name} transformer={name} winding=2 {stated_settings}")
-    return f"regcontrol.{name}"
-
-
-def _terminal(bus: str, nodes: Sequence[int]) -> str:
-    return ".".join([bus, *map(str, nodes)])
-
-
-def _settings(one: Regulator) -> dict[str, object]:
-    forward, reverse, reverses = one.target, one.reverse_target or one.target, one.reverse_kw < math.inf
-    return {
-        "ptratio": 1,
-        "ctprim": 1,
-        "vreg": forward.set_volts,
-        "band": forward.band_volts,
-        "r": forward.impedance_ohm.real,
-        "x": forward.impedance_ohm.imag,
-        "ldc_z": forward.z_ohm,
-        "revvreg": reverse.set_volts,
-        "revband": reverse.band_volts,
-        "revr": reverse.impedance_ohm.real,
-        "revx": reverse.impedance_ohm.imag,
-        "rev_z": reverse.z_ohm,
-        "reversible": reverses,
-        "revneutral": one.reverse_goes_neutral,
-        "cogen": reverses and one.reverse_regulates_forward,
-        "delay": one.delay_s,
-        "maxtapchange": one.most_steps if one.step_pu else _FINE_TAPS,
-        "vlimit": one.limit_volts if one.limit_volts < math.inf else 0,
-    }
-
-
-def _sensing(one: Regulator, moved: list[int]) -> dict[str, object]:
-    """What a `RegControl` on a grounded wye cannot measure, it does not act on: its taps are only held."""
-    nodes = [high for high, low in one.sensed if low == 0]
-    if len(nodes) != len(one.sensed) or (one.output_bus or one.bus) != one.bus:
-        return {"maxtapchange": 0}
-    if one.sensed_bus == one.bus and sorted(nodes) == sorted(moved) and len(nodes) > 1:
-        return {"ptphase": "max" if one.follows_highest else "min"}
-    if one.sensed_bus == one.bus and len(nodes) == 1 and nodes[0] in moved:
-        return {"ptphase": moved.index(nodes[0]) + 1}
-    if len(nodes) == 1 and not (one.target.impedance_ohm or one.target.z_ohm):
-        return {"bus": _terminal(one.sensed_bus, [nodes[0], 0])}
-    return {"maxtapchange": 0}

@@ -98,7 +98,7 @@ def own_volts(
     volts, rows = np.full((len(states), len(nodes)), np.nan), list(states)
     with engine(script.files) as dss:
         _build_whole(dss, script, schedule, controls, step_s)
-        acting = EngineControls(dss, controls, controls.inverter_controls) if elements_of(controls) else None
+        acting = EngineControls(dss, controls, controls.inverter_controls) if any(controls) else None
         for row in _steps(dss, instants_s, step_s) if schedule else rows:
             if row not in states:
                 continue
