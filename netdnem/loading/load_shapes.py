@@ -82,7 +82,7 @@ def network_series(
         v_slack_pu = _given_voltages(given["v_slack_pu"], len(v_slack_pu), whole.v_slack_pu)
         if np.ptp(course.source_share):
             notes.append("`v_slack_pu` is given, so the source's own shape is not followed.")
-    hour = (times.hour + times.minute / 60 + times.second / 3600).to_numpy(float)
+    hour = (np.asarray(times.hour + times.minute / 60 + times.second / 3600) + step / pd.Timedelta(hours=1)) % 24
     members, background, _ = split.frames(course, v_slack_pu, hour, times, notes)
     for key, frame in background.items() if given.get("background", True) else ():
         own = given.get(key)

@@ -165,8 +165,6 @@ def _capacitor(control: Settings, elements: Mapping[str, Element]) -> SwitchedCa
         raise NotFollowed("is on no capacitor in service")
     if not mode or control["usermodel"]:
         raise NotFollowed("follows a signal or a user's model")
-    if any(len(set(bank.words(key))) > 1 for key in ("kvar", "r", "xl")):
-        raise NotFollowed("switches unequal steps")
     branch, terminal = control["element"] or bank.name, int(control["terminal"]) - 1
     if mode not in ("voltage", "time") and (branch not in elements or branch.startswith("capacitor.")):
         raise NotFollowed("measures the flow in something other than a line, transformer or reactor")
@@ -222,11 +220,15 @@ def _steps(dss: Any, name: str) -> tuple[int, int, np.ndarray]:
     """A capacitor's count of steps, how many are closed, and the admittance of one."""
     dss.Capacitors.Name(name)
     steps, closed = dss.Capacitors.NumSteps(), 0 if dss.CktElement.IsOpen(1, 0) else sum(dss.Capacitors.States())
-    set_capacitor(dss, name, steps, steps)
-    dss.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
-    dss.Capacitors.Name(name)
-    admittance = as_complex(dss.CktElement.YPrim())
-    return steps, int(closed), admittance.reshape(math.isqrt(admittance.size), -1, order="F") / steps
+    each = []
+    for count in range(1, steps + 1):
+        set_capacitor(dss, name, steps, count)
+        dss.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
+        dss.Capacitors.Name(name)
+        each.append(as_complex(dss.CktElement.YPrim()) / count)
+    if not np.allclose(each, each[0], rtol=1e-6, atol=1e-11):
+        raise NotFollowed("switches steps that are unequal, as the engine makes those of a delta bank")
+    return steps, int(closed), each[0].reshape(math.isqrt(each[0].size), -1, order="F")
 
 
 def set_capacitor(dss: Any, name: str, steps: int, closed: int) -> None:

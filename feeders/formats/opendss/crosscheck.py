@@ -131,6 +131,8 @@ class Replica:
 
         dss.Text.Command("makebuslist")
         place = {name: k for k, name in enumerate(dss.Circuit.AllNodeNames())}
+        if self.engine_controls:
+            self.inverters.watch(list(place))
         self.place = np.array([place[f"{bus}.{number}"] for bus, number in wires.node])
         base_kv = dict(zip(wires.buses, wires.base_kv, strict=True))
         self.base_volts = np.array([1e3 * base_kv[bus] for bus, _ in wires.node])
@@ -145,7 +147,7 @@ class Replica:
             listed = _ports(feeder, points, shares.indices, shares.data)
             ports = [listed[first:last] for first, last in zip(shares.indptr, shares.indptr[1:], strict=False)]
         self.inverters = ReplicaInverters(dss, acting.units, ports)
-        return EngineControls(dss, feeder.controls, self.inverters.controls)
+        return EngineControls(dss, feeder.controls, list(self.inverters.controls))
 
     def load(self, interval: int, v_slack_pu: float) -> None:
         loads, kva = self.dss.Loads, self.kva[interval]

@@ -1,6 +1,7 @@
 """Inverter units as OpenDSS's PV systems under `InvControl`, for the independent check."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -23,12 +24,28 @@ class ReplicaInverters:
     def __init__(self, dss: Any, units: Sequence[InverterUnit], ports: Sequence[Sequence[Port]]) -> None:
         self.dss, self.units, self.curves = dss, units, dict[Curve, str]()
         self.systems: list[list[str]] = []
-        self.controls: list[str] = []
+        self.controls: dict[str, tuple[Sequence[Port], float]] = {}  # each with its ports, and its unit's `rated_pu`
         for number, (unit, own) in enumerate(zip(units, ports, strict=True)):
             self.systems.append([f"netdnem_{number}_{k}" for k in range(len(own) if unit.kva > 0 else 0)])
             if self.systems[-1]:
                 self._add(f"netdnem_{number}", unit, own, self.systems[-1])
         self.power_factors = np.ones(len(units))
+
+    def watch(self, nodes: Sequence[str]) -> None:
+        """Point the controls at their ports, once the engine has listed all ``nodes``.
+
+        `MonBus` takes a node's place among those of its bus, not its number.
+        """
+        counts, place = Counter[str](), {}
+        for node in nodes:
+            bus = node.rpartition(".")[0]
+            counts[bus] += 1
+            place[node] = str(counts[bus])
+        for name, (ports, rated_pu) in self.controls.items():
+            ends = [port.terminal.removesuffix(".0").split(".") for port in ports]
+            watched = [".".join([bus, *(place[f"{bus}.{number}"] for number in numbers)]) for bus, *numbers in ends]
+            volts = [str(1e3 * port.nominal_kv * rated_pu) for port in ports]
+            self.dss.Text.Command(f"edit {name} monbus=[{' '.join(watched)}] monbusesvbase=[{' '.join(volts)}]")
 
     def offer(self, offered_kw: Floats) -> None:
         systems = self.dss.PVsystems
@@ -84,12 +101,9 @@ class ReplicaInverters:
             axis = "pavailablepu" if unit.volt_watt_of_offered else "pmpppu"
             stated = stated or ["mode=voltwatt"]
             stated += [f"voltwatt_curve={self._curve(function.volt_watt)}", f"voltwattyaxis={axis}"]
-        self.dss.Text.Command(
-            f"new invcontrol.{name} derlist=[{' '.join(f'pvsystem.{system}' for system in systems)}] "
-            f"{' '.join(stated)} monbus=[{' '.join(port.terminal.removesuffix('.0') for port in ports)}] "
-            f"monbusesvbase=[{' '.join(str(1e3 * port.nominal_kv * unit.rated_pu) for port in ports)}]"
-        )
-        self.controls.append(f"invcontrol.{name}")
+        listed = " ".join(f"pvsystem.{system}" for system in systems)
+        self.dss.Text.Command(f"new invcontrol.{name} derlist=[{listed}] {' '.join(stated)}")
+        self.controls[f"invcontrol.{name}"] = ports, unit.rated_pu
 
     def _curve(self, curve: Curve) -> str:
         """The name of an `XYCurve`. It gains flat ends, since the engine carries slopes on."""
