@@ -4,7 +4,9 @@ from collections.abc import Iterator
 
 from feeders.arrays import Floats
 from feeders.errors import listing
+from feeders.interface import model_of
 from netdnem.cli.terminal import say, show_facts
+from netdnem.results.controls import acting_controls
 from netdnem.scenario.scenario import Scenario, Setup, setup_of
 
 
@@ -47,4 +49,6 @@ def _feeder(setup: Setup) -> Iterator[tuple[str, str]]:
     slack = f"fed at bus {site.feeder.slack_bus} at {_span(site.v_slack_pu)} pu"
     yield "Feeder", f"{site.feeder.name or 'unnamed'}: {len(site.feeder.buses):,} buses, {slack}"
     yield "Band", f"{site.band.words()}, in the {setup.grid_model} grid model"
+    idle = "locked" if model_of(site.feeder).is_locked else "none"
+    yield "Controls", acting_controls(site) or idle
     yield "Background", f"{_span(site.background_kw.total().round(3))} kW of net load from non-members"

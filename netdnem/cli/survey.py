@@ -9,8 +9,10 @@ from feeders.errors import listing
 from feeders.interface import model_of
 from netdnem.cli.terminal import say, show_facts, show_table, show_warnings
 from netdnem.report.wording import counted
+from netdnem.results.controls import acting_controls
 from netdnem.results.result import Tables
 from netdnem.scenario.feeder_source import AnyFeeder
+from netdnem.scenario.site import bare_site
 
 
 class Survey(Tables):
@@ -35,6 +37,7 @@ def survey(feeders: Sequence[AnyFeeder]) -> Survey:
             "load_kw": float(own["load_kw"].sum()),
             "generation_kw": float(own["generation_kw"].sum()),
         },
+        "controls": [acting for feeder in feeders if (acting := acting_controls(bare_site(feeder)))],
         "trees": [_tree(feeder, flow) for feeder, flow in zip(feeders, flows, strict=True)],
         "grid": {
             "vm_min_pu": _extreme(vm_pu, lowest=True),
@@ -91,6 +94,7 @@ def show_survey(result: Survey) -> None:
             f"{result.branches['loading_percent'].count():,} with a rating.",
             "Slack": f"Bus {slacks}.",
             "Own load": f"{feeder['load_kw']:,.1f} kW, and {feeder['generation_kw']:,.1f} kW of generation.",
+            **({"Controls": "; ".join(acting) + "."} if (acting := result.summary["controls"]) else {}),
             "AC voltage": f"From {lowest} to {highest}.",
             **({"Unbalance": f"Up to {unbalance['value']:.2f} % at bus {unbalance['at']}."} if unbalance else {}),
             "Loading": loading,

@@ -12,6 +12,7 @@ from netdnem.cosim.given import Inputs, Named
 from netdnem.scenario.scenario import Scenario
 
 ROWS_AT_ONCE = 1024
+CONTROLS = "controls"  # a part only where some act
 
 _BATTERY_KEYS = (
     *("capacity_kwh", "initial_kwh", "charge_kw", "discharge_kw"),
@@ -57,7 +58,20 @@ def fingerprint(scenario: Scenario, inputs: Inputs) -> dict[str, str]:
             *(site.feeder.exempt, site.v_min_pu, site.v_max_pu, site.bus_of_connection[len(member_data.names) :]),
             *(numbers["v_slack_pu"], site.columns, named["background_kw"], named["background_kvar"]),
         ]
+    if site and site.has_acting_controls:
+        settings = site.controls.regulators, site.controls.capacitors, site.inverters.units
+        parts[CONTROLS] = [*_flattened(settings), named["background_pv_kw"]]
     return {title: _digest(values) for title, values in parts.items()}
+
+
+def _flattened(value: Any) -> Iterator[Any]:
+    if isinstance(value, tuple):
+        for part in value:
+            yield from _flattened(part)
+    elif np.iscomplexobj(value):
+        yield from (np.real(value), np.imag(value))
+    else:
+        yield value
 
 
 def _digest(values: list[Any]) -> str:

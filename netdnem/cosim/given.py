@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from feeders.controls.presets import FULL_POWER_PF
 from feeders.errors import InputError, listing, raise_if_any, suggestion
+from feeders.interface import model_of
+from netdnem.scenario.inverter_settings import setting_of
 from netdnem.scenario.profile import Profile
 from netdnem.scenario.rate_alignment import aligned_tariff
-from netdnem.scenario.scenario import Scenario, setup_of
+from netdnem.scenario.scenario import Scenario, Setup, setup_of
 from netdnem.tabular.columns import as_name
 
 Given = dict[str, Any]  # by keyword: a float, or floats by name
@@ -18,7 +21,7 @@ Given = dict[str, Any]  # by keyword: a float, or floats by name
 LARGEST = 1e12  # beyond any real power or price, and far short of overflow
 STANDBY_KW, STANDBY_SHARE = 0.1, 0.05  # the most that an inverter draws: in kW, or of its plant's peak
 
-_NEED_A_FEEDER = ("v_slack_pu", "background_kw", "background_kvar")
+_NEED_A_FEEDER = ("v_slack_pu", "background_kw", "background_kvar", "background_pv_kw")
 
 
 class Number(NamedTuple):
@@ -62,9 +65,13 @@ class Inputs:
         if site := setup.site:
             self.named["background_kw"] = Named("bus", site.columns, site.background_kw)
             self.named["background_kvar"] = Named("bus", site.columns, site.background_kvar)
+            own = site.balanced_inverters
+            pv_kw = site.background_pv_kw or Profile("background_pv_kw", own, 0.0, None, [])
+            self.named["background_pv_kw"] = Named("inverter of a balanced feeder's own", own, pv_kw)
             self.numbers["v_slack_pu"] = Number(site.v_slack_pu, isinstance(scenario.v_slack_pu, pd.Series))
         self.rate_span = setup.rates.span()
         self._least_kw = {key: _least_generation_kw(self.named[key].profile) for key in ("pv_kw", "shared_pv_kw")}
+        self._most_kw = _assumed_ratings_kva(setup)
 
     def checked(self, given: Mapping[str, Any], *, partial: bool = False) -> Given:
         """As plain numbers. Unless ``partial``, an input names all for which the scenario has a series."""
@@ -99,6 +106,8 @@ class Inputs:
             faults.append(f"`{key}` names an unknown {noun}: {listing(unknown)}.{hint}")
         elif key in self._least_kw:
             wrong.append(("must give generation as positive kW", values < self._least_kw[key][places]))
+            cause = "is above the inverter's rating, which was assumed from the scenario's PV. State `inverter_kva`"
+            wrong.append((cause, values > self._most_kw[key][places]))
         elif key == "load_kw":
             wrong.append(("is only for members with a metered `load`", ~np.isin(places, profile.positions)))
         faults += [f"`{key}` {cause}: {noun} {listing(labels[bad])}." for cause, bad in wrong if bad.any()]
@@ -146,6 +155,17 @@ def _rate(scenario: Scenario, key: str) -> Number:
 def _least_generation_kw(profile: Profile) -> np.ndarray:
     """Less than an inverter's standby draw is a wrong sign."""
     return np.minimum(profile.lowest(), -np.maximum(STANDBY_KW, STANDBY_SHARE * profile.highest()))
+
+
+def _assumed_ratings_kva(setup: Setup) -> dict[str, np.ndarray]:
+    """By input of PV: the rating of each acting inverter that nobody stated, and infinity elsewhere."""
+    members, acts = setup.member_data, setup.site is not None and not model_of(setup.site.feeder).is_locked
+    is_assumed = members.is_kva_assumed & [acts and one is not None for one in members.inverter]
+    plants_kva = [
+        one.pv.max() / FULL_POWER_PF if acts and setting_of(one.inverter) and one.inverter_kva is None else np.inf
+        for one in setup.shared_pv
+    ]
+    return {"pv_kw": np.where(is_assumed, members.inverter_kva, np.inf), "shared_pv_kw": np.array(plants_kva)}
 
 
 def refuse_what_cannot_be_stepped(scenario: object) -> None:

@@ -60,6 +60,7 @@ def setup_at(scenario: Scenario, inputs: Inputs, number: int, given: Given) -> S
         v_slack_pu=np.array([values["v_slack_pu"]]),
         background_kw=profiles["background_kw"],
         background_kvar=profiles["background_kvar"],
+        background_pv_kw=profiles["background_pv_kw"],
     )
     timeline, plant_kw = Timeline(times, setup.timeline.hours), profiles["shared_pv_kw"].block(ONLY_ROW)[0]
     return setup._replace(

@@ -12,7 +12,9 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from feeders.arrays import Floats
+from feeders.controls.discrete import Controls
 from feeders.errors import InputError
+from netdnem.cosim.fingerprint import CONTROLS
 from netdnem.cosim.given import Given
 from netdnem.results.folder import PathLike
 from netdnem.running.block import Carry
@@ -29,7 +31,7 @@ class State(NamedTuple):
     """Between two intervals."""
 
     number: int  # of the next
-    charge: Carry
+    carry: Carry
     totals: dict[str, Floats]  # by billing period: members × `accrued_columns`
 
 
@@ -40,23 +42,26 @@ class _Saved(BaseModel):
     interval: Annotated[int, Field(ge=0)]
     stored_kwh: list[float] | None
     standalone_stored_kwh: list[float] | None
+    control_state: list[float] | None = None  # None starts from the base solution
     totals: dict[str, dict[str, list[float]]]  # by period and column, in the members' order
     priced_with: dict[str, float | dict[str, float | None] | None] | None  # JSON has no infinity: null is no limit
 
 
 def write_state(path: PathLike, setup: Setup, fingerprint: dict[str, str], state: State, given: Given | None) -> None:
     columns = accrued_columns(setup)
-    actual, standalone = (None if kwh is None else kwh.tolist() for kwh in state.charge[:2])
+    actual, standalone = (None if kwh is None else kwh.tolist() for kwh in state.carry[:2])
     saved = _Saved(
         scenario=fingerprint,
         interval=state.number,
         stored_kwh=actual,
         standalone_stored_kwh=standalone,
+        control_state=None if state.carry.control_state is None else state.carry.control_state.tolist(),
         totals={period: dict(zip(columns, sums.T.tolist(), strict=True)) for period, sums in state.totals.items()},
         priced_with=given and _mapped(given, lambda value: None if value == math.inf else value),
     )
+    left_out = set() if CONTROLS in fingerprint else {"control_state"}
     stamp = {"format_version": FORMAT_VERSION, "netdnem_version": __version__, "kind": KIND}
-    _replace(Path(path), json.dumps(stamp | saved.model_dump(), allow_nan=False) + "\n")
+    _replace(Path(path), json.dumps(stamp | saved.model_dump(exclude=left_out), allow_nan=False) + "\n")
 
 
 def _replace(file: Path, text: str) -> None:
@@ -87,13 +92,16 @@ def read_state(
 ) -> tuple[State, Given | None]:
     """The state, and the inputs of the interval that was priced but not settled, if there is one."""
     saved = _validated(Path(path))
-    if differing := [part for part, digest in fingerprint.items() if saved.scenario.get(part) != digest]:
-        raise InputError(f"'{path}' is the state of another scenario. They differ in: {'; '.join(differing)}.")
+    _check_scenario(path, saved.scenario, fingerprint)
     charge = Carry(*(None if kwh is None else np.array(kwh) for kwh in (saved.stored_kwh, saved.standalone_stored_kwh)))
     if not all(
         _fits(kwh, most_kwh, bool(saved.totals)) for kwh, most_kwh in zip(charge[:2], capacity[:2], strict=True)
     ):
         raise InputError(f"'{path}' is damaged: the stored energy does not fit the batteries.")
+    if saved.control_state is not None:
+        charge = charge._replace(control_state=np.array(saved.control_state))
+        if not (setup.site and _is_possible(np.array(saved.control_state), setup.site.controls)):
+            raise InputError(f"'{path}' is damaged: the taps and steps do not fit the feeder's controls.")
     columns, totals = accrued_columns(setup), {}
     for period, sums in saved.totals.items():
         if any(len(sums.get(column, ())) != len(setup.member_data.names) for column in columns):
@@ -101,6 +109,29 @@ def read_state(
         totals[period] = np.array([sums[column] for column in columns]).T
     given = saved.priced_with and _mapped(saved.priced_with, lambda value: math.inf if value is None else value)
     return State(saved.interval, charge, totals), given
+
+
+def predates_controls(path: PathLike, fingerprint: dict[str, str]) -> bool:
+    """Whether the state was saved without controls, and differs from this scenario in what they may have changed."""
+    saved = _validated(Path(path)).scenario
+    return CONTROLS in fingerprint and CONTROLS not in saved and not saved.items() <= fingerprint.items()
+
+
+def _check_scenario(path: PathLike, saved: dict[str, str], own: dict[str, str]) -> None:
+    """A state that was saved without controls may go on with them."""
+    parts = [*(part for part in own if part != CONTROLS), *saved.keys() & {CONTROLS}]
+    if differing := [part for part in parts if saved.get(part) != own.get(part)]:
+        hint = ""
+        if CONTROLS in own and CONTROLS not in saved:
+            hint = ' No controls acted when it was saved: try `feeder.controls = "locked"`.'
+        raise InputError(f"'{path}' is the state of another scenario. They differ in: {'; '.join(differing)}.{hint}")
+
+
+def _is_possible(state: Floats, controls: Controls) -> bool:
+    taps, banks = controls.regulators, controls.capacitors
+    spans = [(min(one.lowest_pu, one.ratio_pu) - 1e-9, max(one.highest_pu, one.ratio_pu) + 1e-9) for one in taps]
+    spans += [(0, one.steps) for one in banks] + [(0, 1)] * len(taps)
+    return len(state) == len(spans) and all(low <= at <= high for at, (low, high) in zip(state, spans, strict=True))
 
 
 def _validated(file: Path) -> _Saved:

@@ -14,7 +14,7 @@ from netdnem.cosim.fingerprint import fingerprint
 from netdnem.cosim.given import Given, Inputs, refuse_what_cannot_be_stepped
 from netdnem.cosim.interval import Interval, interval_of
 from netdnem.cosim.moment import ONLY_ROW, setup_at, time_of, with_readings
-from netdnem.cosim.state import State, read_state, write_state
+from netdnem.cosim.state import State, predates_controls, read_state, write_state
 from netdnem.pricing.demand import demand_in
 from netdnem.pricing.grid import Grid
 from netdnem.pricing.grids import grid_of
@@ -22,7 +22,7 @@ from netdnem.results.folder import PathLike
 from netdnem.running.block import Block, Carry, Plan, plan_block, settle_block
 from netdnem.running.statements import Statements, accrued_columns, statement_tables
 from netdnem.running.tables import Tabulator
-from netdnem.scenario.scenario import Scenario, Setup, setup_of
+from netdnem.scenario.scenario import Scenario, Setup, locked_twin_of, setup_of
 
 ByName: TypeAlias = Mapping[Any, float] | pd.Series
 
@@ -48,7 +48,7 @@ class Pending(NamedTuple):
 class Stepper:
     """A scenario, one interval at a time: call `price`, then `settle`, and so on.
 
-    It carries the batteries' charge and the members' totals. A call that raises changes nothing.
+    It carries the batteries' charge, the taps and the members' totals. A call that raises changes nothing.
 
     Parameters
     ----------
@@ -113,6 +113,7 @@ class Stepper:
         v_slack_pu: float | None = None,
         background_kw: ByName | None = None,
         background_kvar: ByName | None = None,
+        background_pv_kw: ByName | None = None,
     ) -> Interval:
         """Announce this interval's prices, with the response, voltages and payments that are expected of them.
 
@@ -133,6 +134,8 @@ class Stepper:
             The community's envelope.
         v_slack_pu, background_kw, background_kvar
             The slack's voltage, and non-members' net consumption by bus, as for a `Scenario`.
+        background_pv_kw
+            The PV on offer to a balanced feeder's own inverters, as for a `Scenario`.
         """
         given = {key: value for key, value in locals().items() if key != "self"}
         return self._price(given, partial=False).expected.interval
@@ -162,9 +165,10 @@ class Stepper:
         stepper = cls(scenario)
         setup = stepper._setup
         stores = (demand_in(setup, ONLY_ROW, alone=alone).storage for alone in (setup.mechanism.own_meters, True))
-        stepper._state, given = read_state(
-            path, setup, stepper._fingerprint, Carry(*(storage.capacity_kwh for storage in stores))
-        )
+        digests = stepper._fingerprint
+        if predates_controls(path, digests) and (twin := locked_twin_of(scenario)):
+            digests = fingerprint(twin, Inputs(twin))
+        stepper._state, given = read_state(path, setup, digests, Carry(*(storage.capacity_kwh for storage in stores)))
         if given is not None:
             stepper._price(given, partial=True)
         return stepper
@@ -181,7 +185,7 @@ class Stepper:
         given = self._inputs.checked(given, partial=partial)
         setup = setup_at(self._scenario, self._inputs, self.number, given)
         grid = self._grid_at(setup)
-        plan, tabulator = plan_block(setup, grid, ONLY_ROW, self._state.charge), Tabulator(setup, grid)
+        plan, tabulator = plan_block(setup, grid, ONLY_ROW, self._state.carry), Tabulator(setup, grid)
         self._pending = Pending(given, setup, plan, tabulator, self._settled(setup, plan, tabulator))
         return self._pending
 

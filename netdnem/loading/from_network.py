@@ -1,5 +1,6 @@
 """From a network with its own loads and PV to a ``Scenario``."""
 
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -11,7 +12,7 @@ from netdnem.loading.network_members import TYPICAL_ELASTICITY, Choice, Membersh
 from netdnem.scenario.feeder_source import FeederSource, load_feeder
 from netdnem.scenario.inverter_settings import InverterSpec
 from netdnem.scenario.members import Members
-from netdnem.scenario.scenario import Scenario
+from netdnem.scenario.scenario import Scenario, with_locked_twin
 from netdnem.scenario.tariff import Tariff
 from netdnem.tabular.alignment import MINUTE, find_horizon, fit
 from netdnem.tabular.options import TimeSection
@@ -73,7 +74,14 @@ def scenario_from_network(
     if chosen.schedule and len(relative) == 1:
         keys["interval_minutes"] = step / MINUTE
     community = Members(chosen.table_under(inverter), elasticity=elasticity, inverter=inverter, **series)
-    return Scenario(community, tariff, feeder, notes=notes, **scenario_keys | keys)
+    scenario = Scenario(community, tariff, feeder, notes=notes, **scenario_keys | keys)
+    choices = {"members": members, "seed": seed, "elasticity": elasticity, "curtailable": curtailable}
+    rebuild = partial(_locked, source, slack_bus, tariff, timezone=timezone, **choices, **scenario_keys)
+    return with_locked_twin(scenario, rebuild)
+
+
+def _locked(source: FeederSource, slack_bus: str | int | None, tariff: Tariff, **keys: Any) -> Scenario:
+    return scenario_from_network(load_feeder(source, slack_bus=slack_bus, controls="locked"), tariff, **keys)
 
 
 def _relative_profiles(

@@ -3,6 +3,7 @@
 import os
 import tomllib
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from netdnem.scenario.assets import Battery, SharedPV
 from netdnem.scenario.feeder_source import AnyFeeder
 from netdnem.scenario.market import Market
 from netdnem.scenario.members import Members
-from netdnem.scenario.scenario import Scenario
+from netdnem.scenario.scenario import Scenario, with_locked_twin
 from netdnem.scenario.tariff import Tariff
 from netdnem.tabular import limits
 from netdnem.tabular.alignment import MINUTE, Horizon
@@ -71,7 +72,14 @@ def load_scenario(path: str | os.PathLike[str], overrides: Mapping[str, object] 
     if not isinstance(overrides or {}, Mapping):
         raise InputError("`overrides` maps keys to values, as in {'market.settlement': 'equal-rebate'}.")
     notes: list[str] = []
-    return scenario_of(read_settings(Path(path), overrides or {}, notes), notes)
+    settings = read_settings(Path(path), overrides or {}, notes)
+    return with_locked_twin(scenario_of(settings, notes), partial(_locked, settings))
+
+
+def _locked(settings: ScenarioFile) -> Scenario:
+    assert settings.feeder is not None
+    section = settings.feeder.model_copy(update={"controls": "locked"})
+    return scenario_of(settings.model_copy(update={"feeder": section}), [])
 
 
 def scenario_of(settings: ScenarioFile, notes: list[str]) -> Scenario:

@@ -61,6 +61,7 @@ def findings(result: Tables) -> list[tuple[str, str]]:
     general = _share(market["general_solver_intervals"], settings["intervals"])
     sentences = {
         "AC flow": grid and _ac_flow(grid, settings),
+        "Controls": grid and "controls" in grid and _controls(grid["controls"], settings["intervals"]),
         "Limits": _binding(result),
         "Prices": _prices(result),
         "Zones": _zones(market),
@@ -155,6 +156,25 @@ def _ac_flow(grid: dict[str, Any], settings: dict[str, Any]) -> str:
         f"the band is {band_words(settings)}.{loading} "
         f"Losses are {number(grid['loss_kwh'], 1)} kWh."
     )
+
+
+def _controls(figures: dict[str, Any], total: int) -> str:
+    sentences = []
+    for key, kind in (("tap_operations", "regulator"), ("capacitor_operations", "switched capacitor")):
+        if counts := Counter(figures[key]):
+            busiest = ", ".join(f"{name} {count:,}" for name, count in counts.most_common(3) if count)
+            which = f", most at {busiest}" if busiest and len(counts) > 1 else ""
+            sentences.append(f"{counted(counts.total(), 'operation')} of {counted(len(counts), kind)}{which}.")
+    if figures["inverters"]:
+        others_kwh = figures["background_curtailed_kwh"]
+        sentences.append(
+            f"Curtailment by {counted(figures['inverters'], 'inverter')} is "
+            f"{number(figures['inverter_curtailed_kwh'], 1)} kWh of members' PV"
+            + (f" and {number(others_kwh, 1)} kWh of the feeder's own." if others_kwh >= 0.05 else ".")
+        )
+    if figures["hunting_intervals"]:
+        sentences.append(f"The controls hunt in {_share(figures['hunting_intervals'], total)}.")
+    return " ".join(sentences)
 
 
 def _binding(result: Tables) -> str:

@@ -90,6 +90,8 @@ class Result(Tables):
         By member.
     vm_pu, vm_linear_pu, voltage_duals, loading_percent
         By bus, and by rated branch. Only with a feeder.
+    taps, capacitor_steps, inverter_kvar, inverter_curtailed_kw
+        By regulator, by switched capacitor, and by member. Only where those controls act.
     intervals
         Zone, community price, meter reading, welfare, status, thresholds and the worst of the AC check.
     bills, statements

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from feeders.errors import listing
+from netdnem.results.controls import control_figures, control_warnings
 from netdnem.scenario.scenario import Scenario, Setup, setup_of
 
 POOR_LINEAR_PU = 0.02  # a fifth of the usual band
@@ -28,9 +29,12 @@ def summarise(
     hours = settings["interval_minutes"] / 60
     market = _market_figures(intervals, bills, hours)
     grid = _grid_figures(intervals, hours) | {"cross_check": cross_check} if setup_of(scenario).site else None
+    if grid and (site := setup_of(scenario).site) and site.has_acting_controls:
+        grid["controls"] = control_figures(site, intervals, hours)
     warnings = [
         *(_ac_warnings(scenario, intervals, grid) if grid else ()),
         *_status_warnings(intervals),
+        *control_warnings(setup_of(scenario), intervals),
         *_default_warnings(setup_of(scenario)),
         *_market_warnings(scenario, intervals, bills),
         *setup_of(scenario).notes,

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 from feeders.balanced.model import BalancedModel, Origin
 from feeders.controls.discrete import Regulator, SwitchedCapacitor
 from feeders.controls.presets import FULL_POWER_PF
-from feeders.errors import InputError, raise_if_any, suggestion
+from feeders.errors import InputError, listing, raise_if_any, suggestion
 from feeders.interface import FeederModel
 from feeders.unbalanced.model import UnbalancedModel
 from netdnem.scenario.added_controls import CapacitorKeys, RegulatorKeys, with_capacitor, with_regulator
@@ -98,10 +98,18 @@ def controlled(
                 _change_first(models, hold, str(name), position)
     raise_if_any(faults)
     if choices.is_locked:
-        return [model.locked() for model in models]
+        return [_locked(model) for model in models]
     if choices.background_inverter is not None:
         return [_with_background_inverter(model, choices.background_inverter) for model in models]
     return models
+
+
+def _locked(model: FeederModel) -> FeederModel:
+    regulators, capacitors, inverters = model.controls[:3]
+    if names := [one.name for kind in (regulators, capacitors, inverters) for one in kind]:
+        note = f"Controls are locked, so these stay as in the base solution: {listing(names)}."
+        model = model.replace(notes=(*model.notes, note))
+    return model.locked()
 
 
 def _change_first(models: list[FeederModel], change: Callable[..., FeederModel], *arguments: Any) -> None:

@@ -54,6 +54,7 @@ class MemberData(NamedTuple):
     notes: list[str]
     inverter: list[Setting | None]
     inverter_kva: Floats  # 0 for a member with neither PV nor a stated rating
+    is_kva_assumed: Bools
 
     @property
     def may_deviate(self) -> bool:
@@ -144,6 +145,7 @@ def _checked(members: Members) -> MemberData:
     cells.refuse(np.isinf(q_kvar), "q_kvar is infinite")
     load = Profile("load", names, 0.0, members.load, faults)
     pv = Profile("pv", names, 0.0, members.pv, faults)
+    stated_kva = cells.numbers("inverter_kva")
     member_data = MemberData(
         names=names,
         bus=cells.text("bus"),
@@ -165,7 +167,8 @@ def _checked(members: Members) -> MemberData:
         respondents=respondents(members.responses or {}, names, faults),
         notes=notes,
         inverter=_inverters(members, cells),
-        inverter_kva=_inverter_kva(cells, pv),
+        inverter_kva=_inverter_kva(cells, stated_kva, pv),
+        is_kva_assumed=np.isnan(stated_kva),
     )
     cells.refuse(
         ~((member_data.responsive >= 0) & (member_data.responsive <= 1)), "responsive must be a fraction from 0 to 1"
@@ -206,8 +209,7 @@ def _inverters(members: Members, cells: Cells) -> list[Setting | None]:
     return [settings.get(text) for text in texts]
 
 
-def _inverter_kva(cells: Cells, pv: Profile) -> Floats:
-    stated = cells.numbers("inverter_kva")
+def _inverter_kva(cells: Cells, stated: Floats, pv: Profile) -> Floats:
     cells.refuse((stated < 0) | np.isinf(stated), "inverter_kva must be a number above 0")
     peak_kw = np.maximum(pv.highest(), 0)
     cells.refuse((stated == 0) & (peak_kw > 0), "inverter_kva is 0, but there is PV")

@@ -1,6 +1,6 @@
 """A scenario: members, a tariff, a feeder and the market's rules, checked against each other."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
 
@@ -137,6 +137,19 @@ class Scenario:
 
 def setup_of(scenario: Scenario) -> Setup:
     return vars(scenario)["_setup"]
+
+
+def with_locked_twin(scenario: Scenario, rebuild: Callable[[], Scenario]) -> Scenario:
+    """The scenario, which now knows how to be read again with its controls locked, if its feeder has any."""
+    if (site := setup_of(scenario).site) and site.has_acting_controls:
+        object.__setattr__(scenario, "_locked_twin", rebuild)
+    return scenario
+
+
+def locked_twin_of(scenario: Scenario) -> Scenario | None:
+    """Series that come from a network depend on its controls, so only the reader of the scenario can make this."""
+    rebuild = vars(scenario).get("_locked_twin")
+    return rebuild and rebuild()
 
 
 def _checked(scenario: Scenario, feeder_notes: Sequence[str]) -> Setup:

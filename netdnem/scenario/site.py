@@ -80,6 +80,11 @@ class Site(NamedTuple):
     def has_acting_controls(self) -> bool:
         return bool(self.controls.regulators or self.controls.capacitors or self.inverters.units)
 
+    @property
+    def balanced_inverters(self) -> pd.Index:
+        """The names of the feeder's own inverters, where their PV is no column of the background."""
+        return pd.Index([unit.name for unit in self.controls.inverters if self.phases is None], dtype=object)
+
     def own_offered_kw(self, rows: slice) -> Floats:
         """What is on offer to each inverter without the members, whose units are off."""
         units, own = self.inverters.units, len(self.controls.inverters)
@@ -169,10 +174,11 @@ def _with_inverters(site: Site, fitted: list[Fitted], background_pv_kw: pd.DataF
     if len(own) < len(model.controls.inverters):
         site = site._replace(feeder=changed(site.feeder, controls=model.controls._replace(inverters=tuple(own))))
     if background_pv_kw is not None:
-        names = pd.Index([unit.name for unit in own if site.phases is None], dtype=object)
         noun = "inverter of a balanced feeder's own"
         site = site._replace(
-            background_pv_kw=Profile("background_pv_kw", names, 0.0, background_pv_kw, faults, noun=noun)
+            background_pv_kw=Profile(
+                "background_pv_kw", site.balanced_inverters, 0.0, background_pv_kw, faults, noun=noun
+            )
         )
         raise_if_any(faults)
     if any(unit.kva_is_assumed for unit in own):

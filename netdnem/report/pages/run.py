@@ -6,6 +6,7 @@ import pandas as pd
 
 from netdnem.report import limits, moments, sampled_audit, wording
 from netdnem.report.page import Answer, Picture, Section, closing_section, picture
+from netdnem.report.pages.controls import controls_sections
 from netdnem.report.pages.members import bills_section, who_gains, who_pays
 from netdnem.report.plots.buses import plot_by_bus, plot_price_parts
 from netdnem.report.plots.feeder import plot_feeder
@@ -31,6 +32,7 @@ def answer(result: Tables) -> Answer:
         "Prices": shared["Prices"],
         "Energy": shared["Zones"],
         "AC flow": shared.get("AC flow"),
+        "Controls": shared.get("Controls"),
     }
     title = f"Community prices and bills{f' on {name}' if (name := settings.get('feeder')) else ''}"
     told = [(label, words) for label, words in findings.items() if words]
@@ -49,7 +51,15 @@ def sections(result: Tables) -> list[Section]:
     if not result.summary["grid"]:
         return [_prices(result), regimes, *closing]
     drawn = excerpt(result, [*_BY_BUS, "consumption_kw"] if is_short else list(_BY_BUS), times)
-    return [_feeder(drawn), _voltage(drawn), _prices(drawn), _parts(drawn), regimes, *closing]
+    return [
+        _feeder(drawn),
+        _voltage(drawn),
+        *controls_sections(result),
+        _prices(drawn),
+        _parts(drawn),
+        regimes,
+        *closing,
+    ]
 
 
 def _feeder(result: Tables) -> Section:
@@ -150,7 +160,7 @@ def _feeder_assumptions(settings: dict) -> str:
         f"is {band_words(settings)}. The voltage of the slack bus, "
         f"{settings['slack_bus']}, {slack_pu if isinstance(slack_pu, str) else f'is {slack_pu:g} pu'}. Its own loads "
         f"and generators {'stay, as non-members' if settings['background'] else 'are left out'}. "
-        "Reactive power is given, not dispatched."
+        "Reactive power is given, or follows an inverter's function. Prices do not dispatch it."
     )
 
 

@@ -1,4 +1,4 @@
-"""Prices and voltages over time, on the local clock."""
+"""Prices, voltages and taps over time, on the local clock."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, DayLocator, date2num
+from matplotlib.ticker import MaxNLocator
 
 from netdnem.report.plots import style
 from netdnem.results.result import Tables
@@ -98,6 +99,27 @@ def plot_voltage_over_time(result: Tables, ax: Axes | None = None) -> Axes:
         steps.line(ax, intervals["before_vm_max_pu"], "max", color=style.ORANGE, linewidth=1)
     style.draw_band(ax, limits)
     return steps.finish(ax, "AC voltage (pu)")
+
+
+def plot_steps_over_time(result: Tables, ax: Axes | None = None, *, table: str = "taps") -> Axes:
+    """A run's ``taps`` or ``capacitor_steps``. Of many controls, those that move most are drawn.
+
+    A long run is drawn in steps of several intervals: the mean of each control, within its range.
+    """
+    ax, positions = style.axes(ax), result.tables[table]
+    steps = _Steps(result.intervals.index, result.summary["scenario"]["interval_minutes"])
+    busiest = positions.diff().abs().sum().nlargest(len(style.COLOURS)).index
+    shown = positions.columns[positions.columns.isin(busiest)]
+    for k, (name, colour) in enumerate(zip(shown, style.COLOURS, strict=False)):
+        if steps.length > 1:
+            steps.band(ax, positions[name], positions[name], color=colour, alpha=0.15)
+        # Lines differ in width and dashes, since equal taps would hide each other.
+        look: dict[str, Any] = {"linewidth": 2.2 - 0.2 * k, "linestyle": ("-", "--", ":")[k % 3]}
+        steps.line(ax, positions[name], color=colour, label=style.shortened(name), **look)
+    if table != "taps":
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    note = f"The {len(shown)} of {positions.shape[1]:,} that move most" if len(shown) < positions.shape[1] else ""
+    return steps.finish(ax, "Ratio (pu)" if table == "taps" else "Closed steps", note)
 
 
 class _Steps:
