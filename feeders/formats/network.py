@@ -13,6 +13,7 @@ from feeders.balanced.feeder import Feeder
 from feeders.balanced.model import Origin
 from feeders.balanced.tables import BACKGROUND_COLUMNS
 from feeders.errors import InputError, listing
+from feeders.formats.pandapower.controllers import with_controllers
 from feeders.formats.twoports import Branch, can_merge, merged
 from feeders.interface import changed, model_of, with_model
 from feeders.limits import RATE_THEM, FileLimits
@@ -103,6 +104,8 @@ class Network:
             raise InputError(*faults, *error.faults) from None
         if faults:
             raise InputError(*faults)
+        if self.origin is not None:
+            feeder = with_model(feeder, with_controllers(model_of(feeder)))
         return self._with_limits(feeder, branches)
 
     def _with_limits(self, feeder: Feeder, branches: list[Branch]) -> Feeder:

@@ -150,7 +150,7 @@ class BalancedPoint(OperatingPoint):
         is_row = row[:, np.newaxis] == np.arange(grid.row_count)
         gradient = sensitivity.voltage_gradient(phasors, -grid.voltage_duals(is_row.astype(float)))
         if len(rated := np.flatnonzero(is_row[:, grid.rating_rows].any(axis=0))):
-            tree = Tree(*(field[interval] if field.ndim == 2 else field for field in self.tree))
+            tree = Tree._make(field[interval] if field.ndim == 2 else field for field in self.tree)
             currents = sensitivity.branch_currents(tree, phasors, grid.rated[rated])
             room = (grid.site.rating_share * currents.rating_kva) ** 2 - currents.reactive**2
             size = np.sqrt(np.maximum(np.maximum(room, currents.active**2), (0.05 * currents.rating_kva) ** 2))

@@ -194,8 +194,6 @@ class _Reader:
         for table, sentence in _UNMODELLED.items():
             for label, _, row in self._rows(table):
                 self.network.refusals += [Remark(_name(row[e]), label, sentence) for e in _BUS_COLUMNS if e in row]
-        if controllers := [label for label, _, _ in self._rows("controller")]:
-            self.network.notes.append(f"Taps and set points stay as saved. These are not run: {listing(controllers)}.")
         options = self.net.get("user_pf_options") or {}
         if changed := [key for key, default in _MODEL_OPTIONS.items() if options.get(key, default) != default]:
             self.network.notes.append(f"The defaults of runpp hold, not the user_pf_options {listing(changed)}.")
