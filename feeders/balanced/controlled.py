@@ -80,7 +80,7 @@ class ControlledFeeder:
         controls, vn_kv = model.controls, model.buses["vn_kv"].to_numpy(float, copy=True)
         capacitor_bus = buses([one.capacitor for one in controls.capacitors])
         step_siemens = np.array([np.asarray(one.step_admittance).item() for one in controls.capacitors], complex)
-        self.tree, self.inverter_bus = model.tree, np.array(inverter_bus, np.int64)
+        self.tree, self.units, self.inverter_bus = model.tree, units, np.array(inverter_bus, np.int64)
         self._equipment = _Equipment(
             tree=model.tree,
             base_fields=np.array(model.tree[_CHANGING]),
@@ -150,6 +150,19 @@ class ControlledFeeder:
 
     def _scratch(self) -> tuple[Floats, Work]:
         return np.empty_like(self._equipment.base_fields), work_for(self.tree)
+
+
+def flow_at_rest(model: BalancedModel) -> tuple[AcFlow, Floats, Floats]:
+    """The flow at the feeder's own loads once its controls have acted, and the kW and kvar then drawn at each bus."""
+    units, p_kw, q_kvar = model.controls.inverters, model.net_load("kw"), model.net_load("kvar")
+    bus = np.array([model.buses.index.get_loc(unit.bus) for unit in units], np.int64)
+    feeder, offered_kw = ControlledFeeder(model, units, bus), np.array([[unit.offered_kw for unit in units]])
+    cases = feeder.cases(
+        p_kw[None], q_kvar[None], np.array([model.v_slack_pu]), np.empty((1, 0)), offered_kw, np.zeros(1)
+    )
+    flow, _, response = feeder.flow(cases._replace(state=feeder.settle(cases, True)[0]))
+    shed_kw, kvar = (np.bincount(bus, values[0], len(p_kw)) for values in (offered_kw - response.kw, response.kvar))
+    return flow, p_kw + shed_kw, q_kvar - kvar
 
 
 @kernel("the AC power flow under controls")

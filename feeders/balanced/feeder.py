@@ -165,7 +165,8 @@ class Feeder(BaseFeeder[BalancedModel]):
 
     def without_background(self) -> Self:
         """The same feeder without its own loads and generators. Shunts stay."""
-        return changed(self, bus_table=self._model.buses.assign(**dict.fromkeys(tables.BACKGROUND_COLUMNS, 0.0)))
+        buses = self._model.buses.assign(**dict.fromkeys(tables.BACKGROUND_COLUMNS, 0.0))
+        return changed(self, bus_table=buses, controls=self._model.controls._replace(inverters=()), saved_mvar=())
 
     def position(self, names: Iterable[object]) -> Ints:
         """Where each named bus stands in ``buses``, or -1 if it is unknown."""
@@ -189,7 +190,7 @@ class Feeder(BaseFeeder[BalancedModel]):
         return sensitivity_matrix(self.tree, self._model.buses.index, self.tree.x_pu)
 
     def power_flow(self) -> pd.DataFrame:
-        """Solve the AC power flow at the feeder's own loads.
+        """Solve the AC power flow at the feeder's own loads, with its controls at rest.
 
         Returns
         -------
@@ -212,10 +213,10 @@ class Feeder(BaseFeeder[BalancedModel]):
         return to_graph(self._model)
 
     def to_pandapower(self) -> "pandapowerNet":
-        """An electrically equal pandapower net with the feeder's own loads. Its bus k is bus k of ``buses``."""
-        from feeders.formats.pandapower.export import to_net
+        """An electrically equal pandapower net, with loads and controllers. Its bus k is bus k of ``buses``."""
+        from feeders.formats.pandapower.controlled_net import to_controlled_net
 
-        return to_net(self._model)
+        return to_controlled_net(self._model)
 
     def __repr__(self) -> str:
         return described(self._model, f"Feeder {self.name!r}" if self.name else "Feeder", "slack")

@@ -1,5 +1,6 @@
 """A balanced feeder behind the interface that both kinds share."""
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
@@ -36,6 +37,8 @@ class BalancedModel(FeederModel):
     branch_table: pd.DataFrame
     tree: Tree
     origin: Origin | None = None
+    differs_from_origin: bool = False  # its branches or shunts were changed, so the origin can no longer check them
+    saved_mvar: tuple[tuple[int, float], ...] = ()  # by sgen: the origin's q_mvar, which an acting inverter replaces
 
     @property
     def buses(self) -> pd.DataFrame:
@@ -47,11 +50,23 @@ class BalancedModel(FeederModel):
 
     @property
     def needs_ac(self) -> bool:
-        """It does if its source states a tap controller in service."""
-        controllers = self.origin.net.get("controller") if self.origin else None
-        if controllers is None or controllers.empty:
-            return False
-        return any("Tap" in type(one).__name__ for one in controllers["object"][controllers["in_service"]])
+        """It does if controls act."""
+        return bool(self.controls.regulators or self.controls.capacitors or self.controls.inverters)
+
+    def locked(self) -> Self:
+        return FeederModel.locked(self.with_sgen_mvar(dict(self.saved_mvar)).replace(saved_mvar=()))
+
+    def with_sgen_mvar(self, mvar: Mapping[int, float]) -> Self:
+        """The model with another ``q_mvar`` for some sgens of its origin, there and in its tables."""
+        if not mvar or self.origin is None:
+            return self
+        net, buses = copy.copy(self.origin.net), self.buses.copy()
+        net["sgen"] = sgen = net["sgen"].copy()
+        for index, q_mvar in mvar.items():
+            added_kvar = 1e3 * (q_mvar - sgen.at[index, "q_mvar"]) * sgen.at[index, "scaling"]
+            buses.loc[str(sgen.at[index, "bus"]), "generation_kvar"] += added_kvar
+            sgen.at[index, "q_mvar"] = q_mvar
+        return self.replace(origin=Origin(net), bus_table=buses)
 
     def net_load(self, unit: str) -> Floats:
         """The feeder's own load less its own generation by bus, in "kw" or "kvar", without shunts."""
@@ -72,10 +87,15 @@ class BalancedModel(FeederModel):
 
         p_kw, q_kvar = self.net_load("kw"), self.net_load("kvar")
         inputs = p_kw[None], q_kvar[None], np.array([self.v_slack_pu])
-        flow = ac_flow(self.tree, *inputs)
+        if self.needs_ac:
+            from feeders.balanced.controlled import flow_at_rest
+
+            flow, p_kw, q_kvar = flow_at_rest(self)
+        else:
+            flow = ac_flow(self.tree, *inputs)
         if not flow.converged[0]:
             raise InputError(
-                f"The AC power flow does not converge at the feeder's own load of {p_kw.sum():,.0f} kW. "
+                f"The AC power flow does not converge at the feeder's own load of {inputs[0].sum():,.0f} kW. "
                 "Check that loads are in kW, impedances in ohms and vn_kv in kV."
             )
         columns = {

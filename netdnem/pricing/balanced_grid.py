@@ -88,9 +88,11 @@ class BalancedGrid(Grid):
         return Settled(*self.controlled.settle(cases, in_sequence))
 
     def independent_vm_pu(self, loads: Loads) -> Floats:
-        from feeders.formats.pandapower.crosscheck import pandapower_vm_pu  # pandapower takes seconds to import
+        from feeders.formats.pandapower import crosscheck  # pandapower takes seconds to import
 
-        return pandapower_vm_pu(self.feeder, *loads[:3])
+        if _has_controls(loads):
+            return crosscheck.controlled_vm_pu(self.feeder, self.controlled, self.controlled.cases(*loads.for_each(0)))
+        return crosscheck.pandapower_vm_pu(self.feeder, *loads[:3])
 
     def background_generation_kw(self, rows: slice) -> Floats:
         """Where the background is a series of net consumption, only its exports are known to be generation."""

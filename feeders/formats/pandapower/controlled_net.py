@@ -39,7 +39,9 @@ def to_controlled_net(model: BalancedModel) -> pp.pandapowerNet:
     buses.loc[buses["generation_kw"].abs() < 1e-9, "generation_kw"] = 0.0
     inverter_bus = buses.index.get_indexer(pd.Index([unit.bus for unit in units]))
     if on_a_clock := [one.name for one in model.controls.capacitors if one.mode == "time"]:
-        warnings.warn(f"pandapower has no clock: set `hour` on the controller of {', '.join(on_a_clock)}.", stacklevel=3)
+        warnings.warn(
+            f"pandapower has no clock: set `hour` on the controller of {', '.join(on_a_clock)}.", stacklevel=3
+        )
     return ControlledNet(model.replace(bus_table=buses), units, inverter_bus, from_origin=False).net
 
 
@@ -96,7 +98,9 @@ class ControlledNet:
         """The voltages at these loads once the controllers rest or give up; NaN if the power flow diverges."""
         net, buses = self.net, len(p_kw)
         net.ext_grid["vm_pu"] = v_slack_pu
-        net.load = export.build_net({"load": {"bus": np.arange(buses), "p_mw": p_kw / 1e3, "q_mvar": q_kvar / 1e3}}).load
+        net.load = export.build_net(
+            {"load": {"bus": np.arange(buses), "p_mw": p_kw / 1e3, "q_mvar": q_kvar / 1e3}}
+        ).load
         options = {"calculate_voltage_angles": False, "voltage_depend_loads": False, "lightsim2grid": False}
         options |= {"numba": False, "init_va_degree": "flat", "init_vm_pu": self._start_pu(start_pu)}  # type: ignore[dict-item]
         try:
@@ -142,7 +146,13 @@ class ControlledNet:
         x_pu = max(0.3 * path_pu[self._position(self.model.branches["to_bus"][branch])], _LEAST_X_PU)
         vn_kv, name = self.model.buses["vn_kv"][bus], f"{branch} (regulator)"
         middle, sn_mva = pp.create_bus(net, vn_kv, name=f"{name} (middle)"), 1 / x_pu
-        taps = {"tap_side": "hv", "tap_neutral": 0, "tap_pos": 0.0, "tap_step_percent": 1.0, "tap_changer_type": "Ratio"}
+        taps = {
+            "tap_side": "hv",
+            "tap_neutral": 0,
+            "tap_pos": 0.0,
+            "tap_step_percent": 1.0,
+            "tap_changer_type": "Ratio",
+        }
         trafo = pp.create_transformer_from_parameters(
             net, self._position(bus), middle, sn_mva, vn_kv, vn_kv, 0.0, 100.0, 0.0, 0.0, name=name, **taps
         )
@@ -178,7 +188,9 @@ class ControlledNet:
         mva = np.asarray(one.step_admittance).item().conjugate() * self.model.buses["vn_kv"][one.capacitor] ** 2
         if one.closed_steps:  # the bus's own shunt includes them
             pp.create_shunt(self.net, bus, -mva.imag, -mva.real, step=one.closed_steps, max_step=one.steps)
-        shunt = pp.create_shunt(self.net, bus, mva.imag, mva.real, step=one.closed_steps, max_step=one.steps, name=one.name)
+        shunt = pp.create_shunt(
+            self.net, bus, mva.imag, mva.real, step=one.closed_steps, max_step=one.steps, name=one.name
+        )
         if one.mode in ("current", "kvar"):
             return CapacitorControl(self.net, one, shunt, self._ideal[one.branch, one.bus][0])
         return CapacitorControl(self.net, one, shunt, self._position(one.sensed_bus or one.bus or one.capacitor))

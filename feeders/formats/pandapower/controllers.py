@@ -33,7 +33,10 @@ def with_controllers(model: BalancedModel) -> BalancedModel:
         reader.read(label, controller)
     controls = Controls(tuple(reader.regulators()), tuple(reader.capacitors.values()), tuple(reader.inverters.values()))
     notes = [f"{sentence}: {listing(dict.fromkeys(labels))}." for sentence, labels in reader.remarks.items()]
-    return model.replace(controls=controls, notes=(*model.notes, *notes))
+    steered_mvar = model.origin.net["sgen"]["q_mvar"][[int(name.split()[1]) for name in reader.inverters]]
+    saved_mvar = dict(steered_mvar[steered_mvar != 0])
+    model = model.with_sgen_mvar(dict.fromkeys(saved_mvar, 0.0))
+    return model.replace(controls=controls, saved_mvar=tuple(saved_mvar.items()), notes=(*model.notes, *notes))
 
 
 def controllers_in(net: Any) -> Iterator[tuple[str, Any]]:
@@ -97,7 +100,10 @@ class _Reader:
         """Parallel transformers are one branch, and so they must move together."""
         for branch in dict.fromkeys(one.branch for one in self.taps.values()):
             group = [self.taps.get(part) for part in branch.split(" + ")]
-            alike = {one and (one.ratio_pu, one.target, one.volts_per_pu, one.step_pu, one.lowest_pu, one.highest_pu) for one in group}
+            alike = {
+                one and (one.ratio_pu, one.target, one.volts_per_pu, one.step_pu, one.lowest_pu, one.highest_pu)
+                for one in group
+            }
             if len(alike) == 1 and group[0]:
                 yield group[0]
             else:
@@ -111,7 +117,9 @@ class _Reader:
         if text(row, "tap_changer_type") not in ("Ratio", "Symmetrical") or step_degree % 180 or not step_pu:
             raise _NotFollowed("tap_changer_type is not 'Ratio', or the taps do not change the ratio alone")
         step_pu *= math.cos(math.radians(step_degree))
-        low, high = sorted(1 + step_pu * (float(row[end]) - float(row["tap_neutral"])) for end in ("tap_min", "tap_max"))
+        low, high = sorted(
+            1 + step_pu * (float(row[end]) - float(row["tap_neutral"])) for end in ("tap_min", "tap_max")
+        )
         volts = self._volts(sensed_bus)
         if type(controller).__name__ == "DiscreteTapControl":
             lower_pu, upper_pu = setting(controller.vm_lower_pu, place), setting(controller.vm_upper_pu, place)
@@ -183,7 +191,10 @@ class _Reader:
         }
         for why in (why for why, applies in left_out.items() if applies):
             self.remarks[_IN_PART + why].append(label)
-        return InverterUnit(name, function, 1e3 * most_mva * number(row, "scaling", 1.0))
+        kw_per_mw = 1e3 * number(row, "scaling", 1.0)
+        return InverterUnit(
+            name, function, kw_per_mw * most_mva, bus=self._bus(row, "bus"), offered_kw=kw_per_mw * max(row["p_mw"], 0)
+        )
 
     def _delay_s(self, label: str) -> float:
         """pandapower lets its lowest level come to rest first."""

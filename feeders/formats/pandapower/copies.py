@@ -33,8 +33,13 @@ class OriginalTree:
         self._tables = _renumbered(_connected_tables(net, indices[0]), indices)
         self._buses = len(buses)
 
-    def vm_pu(self, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats) -> Floats:
-        """Voltages by interval and bus, from one net that holds a copy of the tree for each interval."""
+    def row_of(self, label: str) -> int:
+        """The index in the first copy of an element such as "trafo 7"."""
+        table, index = label.split()
+        return list(self._tables[table].index).index(int(index))
+
+    def net_of(self, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats) -> pp.pandapowerNet:
+        """One net that holds a copy of the tree for each interval, with a load at each of the feeder's buses."""
         copies = len(v_slack_pu)
         first_bus = np.arange(copies) * len(self._tables["bus"])
         buses = (first_bus[:, None] + np.arange(self._buses)).ravel()
@@ -44,6 +49,11 @@ class OriginalTree:
         for name, table in self._tables.items():
             if len(table):
                 net[name] = self._repeated(name, copies)
+        return net
+
+    def vm_pu(self, p_kw: Floats, q_kvar: Floats, v_slack_pu: Floats) -> Floats:
+        """Voltages by interval and bus."""
+        net = self.net_of(p_kw, q_kvar, v_slack_pu)
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):  # overflows on the way to divergence
             pp.runpp(
                 net,
@@ -55,7 +65,7 @@ class OriginalTree:
                 lightsim2grid=False,
                 numba=False,  # its compilation takes seconds in every process
             )
-        return net.res_bus["vm_pu"].to_numpy()[buses].reshape(copies, -1)
+        return net.res_bus["vm_pu"].to_numpy()[net.load["bus"]].reshape(len(v_slack_pu), -1)
 
     def _repeated(self, name: str, copies: int) -> pd.DataFrame:
         table = self._tables[name]

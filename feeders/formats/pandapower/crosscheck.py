@@ -11,9 +11,11 @@ import numpy as np
 import pandapower as pp
 
 from feeders.arrays import Floats
+from feeders.balanced.controlled import Cases, ControlledFeeder
 from feeders.balanced.feeder import Feeder
 from feeders.balanced.tree import along_paths, flow_inputs
 from feeders.formats.pandapower import export
+from feeders.formats.pandapower.controlled_net import ControlledNet
 from feeders.formats.pandapower.copies import OriginalTree
 from feeders.interface import model_of
 
@@ -44,8 +46,29 @@ def pandapower_vm_pu(feeder: Feeder, p_kw: Floats, q_kvar: Floats, v_slack_pu: F
     return vm_pu
 
 
+def controlled_vm_pu(feeder: Feeder, controlled: ControlledFeeder, cases: Cases) -> Floats:
+    """As `pandapower_vm_pu`, with its controllers on, one interval at a time.
+
+    They start from the given state and from our inverters' powers, and move whatever is not at rest there. From any
+    other start, the inverters' way to their solution would move taps too.
+    """
+    model, (flow, _, response) = model_of(feeder), controlled.flow(cases)
+    count = cases.offered_kw.shape[1]
+    units, buses = controlled.units[:count], controlled.inverter_bus[:count]
+    from_origin = model.origin is not None and not model.differs_from_origin
+    bare = model.replace(bus_table=model_of(feeder.without_background()).buses)
+    net = ControlledNet(bare, units, buses, from_origin=from_origin)
+    vm_pu = np.full_like(cases.p_kw, np.nan)
+    for t in np.flatnonzero(flow.converged):
+        net.set_state(cases.state[t], cases.hour[t])
+        net.set_inverters(cases.offered_kw[t], response.kw[t] + 1j * response.kvar[t])
+        p_kw = cases.p_kw[t] + np.bincount(buses, cases.offered_kw[t], vm_pu.shape[1])
+        vm_pu[t] = net.vm_pu(p_kw, cases.q_kvar[t], cases.v_slack_pu[t], flow.vm_pu[t])
+    return vm_pu
+
+
 def _solver(feeder: Feeder, p_kw: Floats, q_kvar: Floats) -> Callable[[Floats, Floats, Floats], Floats]:
-    if feeder.origin is not None:
+    if feeder.origin is not None and not model_of(feeder).differs_from_origin:
         return OriginalTree(feeder.origin.net, feeder.buses.index).vm_pu
     wires = export.wires(model_of(feeder), _tiny_pu(feeder, p_kw, q_kvar))
     return partial(_solve_together, wires, _no_load_vm_pu(feeder, wires))
