@@ -13,6 +13,7 @@ from feeders.arrays import Floats
 from feeders.errors import InputError, listing
 from netdnem.cosim.interval import Interval
 from netdnem.cosim.moment import ONLY_ROW
+from netdnem.cosim.net_controls import NetControls
 from netdnem.cosim.net_elements import Owned, layout_of
 from netdnem.cosim.net_powers import drawn_kw, inputs_in, response_mw
 from netdnem.cosim.other_controllers import (
@@ -32,7 +33,8 @@ class PandapowerController(Controller):
     """Prices each step of ``run_timeseries``, sets the members' elements to their response, and bills what they drew.
 
     The net is the source of all that it holds: the power of the members' own elements, everyone else's, and the slack's
-    voltage. The rest comes from the scenario. A member or asset without an element of its own gets one.
+    voltage, taps and capacitor steps. The rest comes from the scenario. A member or asset without an element of its own
+    gets one. Prices foresee the feeder's controls, and the net's own controllers carry them out.
 
     Parameters
     ----------
@@ -76,6 +78,8 @@ class PandapowerController(Controller):
             raise InputError(f"`inputs` must be a function of the time step, not {type(inputs).__name__}.")
         self._stepper, self._inputs = checked_stepper(stepper, "PandapowerController"), inputs
         self._layout = layout_of(net, stepper._setup, loads, sgens)
+        assert stepper._setup.site is not None
+        self._controls, self._has_named_lacking = NetControls(net, stepper._setup.site, self._layout), False
         self._overwritten: dict[str, tuple[Floats, Floats]] = {}  # by table: the set points before, and ours
         self._applied = self._solved = self._has_warned = False
         self.history: list[Interval] = []
@@ -130,6 +134,7 @@ class PandapowerController(Controller):
             net[table].loc[self._layout.elements[table].labels, "p_mw"] = before
         labels, _, added = self._layout.elements["load"]
         net.load.loc[labels[added], "q_mvar"] = 0.0
+        self._controls.clear(net)
         self._overwritten, self._may_price_again = {}, False
 
     def to_dict(self) -> dict[str, Any]:
@@ -151,7 +156,11 @@ class PandapowerController(Controller):
         stepper.withdraw()
         for der in self._ders:
             der.write_available(net)
-        given = inputs_in(net, self._layout, stepper._setup)
+        self._controls.clear(net)
+        self._read_control_state(net)
+        given = inputs_in(net, self._layout, stepper._setup, self._controls.steered_sgens(net))
+        if self._controls.controls.inverters:
+            given["background_pv_kw"] = self._controls.offered_kw(net)
         for key, value in self._given.items():
             if isinstance(read := given.get(key), pd.Series) and isinstance(value, Mapping | pd.Series):
                 value = read.to_dict() | dict(value.items())
@@ -159,9 +168,26 @@ class PandapowerController(Controller):
         pending = stepper._price(given, partial=True)
         self._outcome = stepper._outcome(None, partial=True)
         self._write(net, self._outcome, members_kvar(pending.setup, ONLY_ROW)[0])
+        if self._outcome.block.flows and (self._controls.added or self._controls.controls.capacitors):
+            self._controls.write(net, self._outcome.block.flows)
         for der in self._ders:
             der.follow_response(net)
         self._priced_mw = set_points_mw(net)
+
+    def _read_control_state(self, net: pp.pandapowerNet) -> None:
+        """Prices start from where the net's own controllers left its taps and capacitors."""
+        if not (self._controls.controls.regulators or self._controls.controls.capacitors):
+            return
+        state = self._stepper._state
+        found, lacking = self._controls.state_in(net, state.carry.control_state)
+        self._stepper._state = state._replace(carry=state.carry._replace(control_state=found))
+        if lacking and not self._has_named_lacking:
+            self._has_named_lacking = True
+            warnings.warn(
+                f"Prices count on controls for which the net has no controller: {listing(lacking)}. "
+                "Use scenario.feeder.to_pandapower(), or lock them.",
+                stacklevel=2,
+            )
 
     def _has_late_profile(self, net: pp.pandapowerNet) -> bool:
         return self._may_price_again and bool(changed_elements(net, self._priced_mw, self._ders))

@@ -36,6 +36,7 @@ class Layout(NamedTuple):
     elements: dict[str, Elements]
     reads: dict[str, Ints]  # by table: the members whose power comes from the net
     net_bus: Ints  # of each of the feeder's buses
+    is_origin: bool  # the feeder was read from this net
 
 
 def layout_of(net: pp.pandapowerNet, setup: Setup, loads: Owned | None, sgens: Owned | None) -> Layout:
@@ -66,11 +67,11 @@ def layout_of(net: pp.pandapowerNet, setup: Setup, loads: Owned | None, sgens: O
     for table, needed in _needed(setup).items():
         rows = [(index, who, False) for who, indexes in own.get(table, {}).items() for index in indexes]
         lacking = [who for who in needed if not own.get(table, {}).get(who)]
-        added = _added(net, table, [ADDED + titles[who] for who in lacking], bus[lacking])
+        added = added_elements(net, table, [ADDED + titles[who] for who in lacking], bus[lacking])
         rows += [(index, who, True) for index, who in zip(added, lacking, strict=True)]
         index, who, is_added = np.array(rows, dtype=np.int64).reshape(-1, 3).T
         elements[table] = Elements(index, who, is_added.astype(bool))
-    return Layout(elements, {table: np.array(list(found), dtype=np.int64) for table, found in own.items()}, net_bus)
+    return Layout(elements, {table: np.array(list(found), dtype=np.int64) for table, found in own.items()}, net_bus, is_origin)
 
 
 def _is_origin(net: pp.pandapowerNet, feeder: Feeder) -> bool:
@@ -146,7 +147,7 @@ def _needed(setup: Setup) -> dict[str, list[int]]:
     }
 
 
-def _added(net: pp.pandapowerNet, table: str, names: list[str], buses: Ints) -> list[int]:
+def added_elements(net: pp.pandapowerNet, table: str, names: list[str], buses: Ints) -> list[int]:
     """An earlier controller's elements are used again, so that a run can be resumed on the same net."""
     keys = list(zip(names, buses.tolist(), strict=True))
     index_of = dict(zip(zip(net[table]["name"], net[table]["bus"], strict=True), net[table].index, strict=True))

@@ -15,14 +15,19 @@ from netdnem.solver.accounts import Accounts
 KW_PER_MW = {"load": 1e3, "sgen": -1e3, "storage": 1e3}  # of consumption
 
 
-def inputs_in(net: pp.pandapowerNet, layout: Layout, setup: Setup) -> dict[str, Any]:
-    """What the net's set points say of the members, of everyone else, and of the slack."""
+def inputs_in(net: pp.pandapowerNet, layout: Layout, setup: Setup, without_kvar: list[int]) -> dict[str, Any]:
+    """What the net's set points say of the members, of everyone else, and of the slack.
+
+    The reactive power of the sgens ``without_kvar`` is left out.
+    """
     assert setup.site is not None
     names, buses = setup.member_data.names, pd.Index(layout.net_bus)
     own = {table: np.zeros(len(names), complex) for table in layout.reads}
     others = np.zeros(len(buses) + 1, complex)  # the last place takes what lies outside the feeder
     for table in (table for table in POWERS_MVA if len(net[table])):
         kva = _consumption_kva(net[table], table)
+        if table == "sgen":
+            kva.imag[net.sgen.index.isin(without_kvar)] = 0
         if table in layout.elements:
             labels, member, added = layout.elements[table]
             places = net[table].index.get_indexer(labels)

@@ -87,7 +87,7 @@ class ControlledNet:
     def set_inverters(self, offered_kw: Floats, start_kva: np.ndarray) -> None:
         for controller, kw, kva in zip(self.inverters, offered_kw, start_kva, strict=True):
             if isinstance(controller, InverterControl):
-                sgen, controller.offered_kw = controller.sgen, kw
+                sgen, controller.offered_kw, controller.written_mw = controller.sgen, kw, kva.real / 1e3
             else:
                 sgen = controller.element_index[0]
                 controller.p_series_mw = pd.Series(kw / 1e3, [sgen])

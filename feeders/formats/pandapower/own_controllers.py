@@ -97,11 +97,19 @@ class CapacitorControl(Controller):
 
 
 class InverterControl(Controller):
-    """Moves an sgen's powers, with damping, to what its inverter gives of ``offered_kw``, which the caller sets."""
+    """Moves an sgen's powers, with damping, to what its inverter gives of the ``p_mw`` that others write."""
 
     def __init__(self, net: pp.pandapowerNet, unit: InverterUnit, sgen: int) -> None:
         super().__init__(net)
         self.unit, self.sgen, self.offered_kw = unit, sgen, unit.offered_kw
+        self.written_mw = math.nan
+
+    def initialize_control(self, net: pp.pandapowerNet) -> None:
+        if (p_mw := net.sgen.at[self.sgen, "p_mw"]) != self.written_mw:
+            self.offered_kw, self.written_mw = 1e3 * p_mw, p_mw
+
+    def finalize_step(self, net: pp.pandapowerNet, time: int) -> None:
+        net.sgen.at[self.sgen, "p_mw"] = self.offered_kw / 1e3
 
     def is_converged(self, net: pp.pandapowerNet) -> bool:
         return np.abs(self._shortfall_mva(net)).max() <= _INVERTER_TOLERANCE * self.unit.kva / 1e3
@@ -109,6 +117,7 @@ class InverterControl(Controller):
     def control_step(self, net: pp.pandapowerNet) -> None:
         for column, shortfall in zip(("p_mw", "q_mvar"), self._shortfall_mva(net), strict=True):
             net.sgen.at[self.sgen, column] += shortfall / 2
+        self.written_mw = net.sgen.at[self.sgen, "p_mw"]
 
     def _shortfall_mva(self, net: pp.pandapowerNet) -> np.ndarray:
         bus, *present = (net.sgen.at[self.sgen, column] for column in ("bus", "p_mw", "q_mvar"))
