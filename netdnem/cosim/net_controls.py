@@ -47,7 +47,8 @@ class NetControls:
         """The control state that the net is in, and the controls without a controller there, which stay as expected."""
         state = self.controls.base_state() if expected is None else expected.copy()
         controllers, lacking = self._controllers(net), []
-        for k, name in enumerate(one.name for one in (*self.controls.regulators, *self.controls.capacitors)):
+        names = [one.name for one in self.controls.regulators] + [one.name for one in self.controls.capacitors]
+        for k, name in enumerate(names):
             label = name.split(" + ")[0]
             controller = controllers.get(name, controllers.get(label) if self.is_origin else None)
             if controller is None:
@@ -84,7 +85,7 @@ class NetControls:
     @staticmethod
     def _controllers(net: pp.pandapowerNet) -> dict[str, Any]:
         """By the label of an element that each steers, or by the name of the control that it was exported for."""
-        found = {}
+        found: dict[str, Any] = {}
         for _, controller in controllers_in(net):
             found |= {f"{table} {index}": controller for table, index in steered(controller)}
             if isinstance(controller, InverterControl):

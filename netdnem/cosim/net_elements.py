@@ -71,7 +71,9 @@ def layout_of(net: pp.pandapowerNet, setup: Setup, loads: Owned | None, sgens: O
         rows += [(index, who, True) for index, who in zip(added, lacking, strict=True)]
         index, who, is_added = np.array(rows, dtype=np.int64).reshape(-1, 3).T
         elements[table] = Elements(index, who, is_added.astype(bool))
-    return Layout(elements, {table: np.array(list(found), dtype=np.int64) for table, found in own.items()}, net_bus, is_origin)
+    return Layout(
+        elements, {table: np.array(list(found), dtype=np.int64) for table, found in own.items()}, net_bus, is_origin
+    )
 
 
 def _is_origin(net: pp.pandapowerNet, feeder: Feeder) -> bool:

@@ -57,7 +57,7 @@ def test_added_controls_act_in_the_exported_net_and_are_missed_in_the_original()
     scenario = home_on(netdnem.load_feeder(net, **ADDED))
     assert_foreseen(scenario.feeder.to_pandapower(), scenario)
     PandapowerController(net, Stepper(scenario))
-    with pytest.warns(UserWarning, match="no controller: line 0 and capacitor 4"):
+    with pytest.warns(UserWarning, match="no controller: line 0, capacitor 4"):
         simulate(net, [0])
 
 

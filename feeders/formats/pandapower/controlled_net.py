@@ -53,14 +53,16 @@ class ControlledNet:
     ) -> None:
         self.model, self.inverter_bus, controls = model, inverter_bus, model.controls
         self._theirs = _controllers_by_element(model)
-        own = {one.name for one in (*controls.regulators, *controls.capacitors) if one.control and from_origin}
+        discrete: list[Regulator | SwitchedCapacitor] = [*controls.regulators, *controls.capacitors]
+        own = {one.name for one in discrete if one.control and from_origin}
         ends = [(one.branch, one.bus) for one in controls.regulators if one.name not in own]
         ends += [(one.branch, one.bus) for one in controls.capacitors if one.mode in ("current", "kvar")]
         ends = list(dict.fromkeys(ends))
         if from_origin:
             assert model.origin is not None
             self._original = OriginalTree(model.origin.net, model.buses.index)
-            self.net = self._original.net_of(*np.zeros((2, 1, len(model.buses))), np.ones(1))
+            nothing = np.zeros((1, len(model.buses)))
+            self.net = self._original.net_of(nothing, nothing, np.ones(1))
             inner = [self._detached(end) for end in ends]
         else:
             self.net, inner = export.to_net(_split(model, ends)), list(len(model.buses) + np.arange(len(ends)))
@@ -101,8 +103,12 @@ class ControlledNet:
         net.load = export.build_net(
             {"load": {"bus": np.arange(buses), "p_mw": p_kw / 1e3, "q_mvar": q_kvar / 1e3}}
         ).load
-        options = {"calculate_voltage_angles": False, "voltage_depend_loads": False, "lightsim2grid": False}
-        options |= {"numba": False, "init_va_degree": "flat", "init_vm_pu": self._start_pu(start_pu)}  # type: ignore[dict-item]
+        options: dict[str, Any] = {
+            "calculate_voltage_angles": False,
+            "voltage_depend_loads": False,
+            "lightsim2grid": False,
+        }
+        options |= {"numba": False, "init_va_degree": "flat", "init_vm_pu": self._start_pu(start_pu)}
         try:
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"), suppress(ControllerNotConverged):
                 control.run_control(net, max_iteration=20, **options)
@@ -122,7 +128,7 @@ class ControlledNet:
         return start_pu
 
     def _position(self, bus: str) -> int:
-        return self.model.buses.index.get_loc(bus)  # type: ignore[return-value]
+        return self.model.buses.index.get_loc(bus)
 
     def _detached(self, end: End) -> int:
         """A new bus of the original net, to which that end of the branch's elements is moved."""

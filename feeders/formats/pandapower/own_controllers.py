@@ -1,15 +1,23 @@
-"""pandapower controllers for the controls that it has none for. They share no code with our compiled rules."""
+"""pandapower controllers for the controls that it has none for. They share no code with our compiled rules.
 
+Each keeps its settings as JSON text, because ``pandapower.to_json`` cannot save named tuples.
+"""
+
+import json
 import math
 
 import numpy as np
 import pandapower as pp
 from pandapower.control.basic_controller import Controller
 
-from feeders.controls.discrete import Regulator, SwitchedCapacitor
-from feeders.controls.inverters import Curve, InverterUnit
+from feeders.controls.discrete import Regulator, SwitchedCapacitor, Target
+from feeders.controls.inverters import Curve, InverterFunction, InverterUnit
 
 _INVERTER_TOLERANCE = 1e-6  # of its rating
+
+
+def _as_text(settings: tuple) -> str:
+    return json.dumps(settings, default=lambda value: str(value) if isinstance(value, complex) else value.item())
 
 
 def _volts(net: pp.pandapowerNet, bus: int) -> complex:
@@ -29,7 +37,15 @@ class RegulatorControl(Controller):
 
     def __init__(self, net: pp.pandapowerNet, regulator: Regulator, trafo: int, sensed_bus: int) -> None:
         super().__init__(net)
-        self.regulator, self.trafo, self.sensed_bus, self.is_reversed = regulator, trafo, sensed_bus, False
+        self.settings, self.trafo, self.sensed_bus, self.is_reversed = _as_text(regulator), trafo, sensed_bus, False
+
+    @property
+    def regulator(self) -> Regulator:
+        one = Regulator(*json.loads(self.settings))
+        forward, reverse = (
+            Target(t[0], t[1], complex(t[2]), t[3]) for t in (one.target, one.reverse_target or one.target)
+        )
+        return one._replace(target=forward, reverse_target=reverse)
 
     def ratio_pu(self, net: pp.pandapowerNet) -> float:
         tap_pos, step_percent = net.trafo.loc[self.trafo, ["tap_pos", "tap_step_percent"]]
@@ -73,7 +89,11 @@ class CapacitorControl(Controller):
 
     def __init__(self, net: pp.pandapowerNet, capacitor: SwitchedCapacitor, shunt: int, sensed_at: int) -> None:
         super().__init__(net)
-        self.capacitor, self.shunt, self.sensed_at, self.hour = capacitor, shunt, sensed_at, 0.0
+        self.settings, self.shunt, self.sensed_at, self.hour = _as_text(capacitor), shunt, sensed_at, 0.0
+
+    @property
+    def capacitor(self) -> SwitchedCapacitor:
+        return SwitchedCapacitor(*json.loads(self.settings))
 
     def is_converged(self, net: pp.pandapowerNet) -> bool:
         return self._next_step(net) == net.shunt.at[self.shunt, "step"]
@@ -101,8 +121,13 @@ class InverterControl(Controller):
 
     def __init__(self, net: pp.pandapowerNet, unit: InverterUnit, sgen: int) -> None:
         super().__init__(net)
-        self.unit, self.sgen, self.offered_kw = unit, sgen, unit.offered_kw
+        self.settings, self.sgen, self.offered_kw = _as_text(unit), sgen, unit.offered_kw
         self.written_mw = math.nan
+
+    @property
+    def unit(self) -> InverterUnit:
+        name, curves, *rest = json.loads(self.settings)
+        return InverterUnit(name, InverterFunction(*curves), *rest)
 
     def initialize_control(self, net: pp.pandapowerNet) -> None:
         if (p_mw := net.sgen.at[self.sgen, "p_mw"]) != self.written_mw:

@@ -101,7 +101,9 @@ def their_day(net):
 def our_day(net, **keys):
     scenario = netdnem.scenario_from_network(netdnem.load_feeder(net, **keys), netdnem.Tariff(0.3, 0.1), elasticity=0)
     day = {key: pd.DataFrame({"load 0": 1e3 * mw}, TIMES) for key, mw in (("load", LOAD_MW), ("pv", PV_MW))}
-    members = netdnem.Members(scenario.members.table.assign(q_kvar=scenario.members.q_kvar.iloc[0, 0]), elasticity=0, **day)
+    members = netdnem.Members(
+        scenario.members.table.assign(q_kvar=scenario.members.q_kvar.iloc[0, 0]), elasticity=0, **day
+    )
     return netdnem.Scenario(members, scenario.tariff, scenario.feeder, market=netdnem.Market(mechanism="passive"))
 
 
@@ -110,8 +112,8 @@ def test_a_day_is_that_of_run_timeseries(case):
     net = NETS[case]()
     theirs, ours = their_day(net), netdnem.run(our_day(net))
     assert_allclose(ours.vm_pu[list("01234")], theirs["res_bus.vm_pu"], atol=2e-5, rtol=0)
-    assert ours.summary["cross_check"]["max_difference_pu"] < 2e-5
-    assert not ours.summary["cross_check"]["not_converged"]
+    assert ours.summary["grid"]["cross_check"]["max_difference_pu"] < 2e-5
+    assert not ours.summary["grid"]["cross_check"]["not_converged"]
     locked = netdnem.run(our_day(net, controls="locked"), cross_check="none")
     assert np.abs(locked.vm_pu - ours.vm_pu).max(axis=None) > 0.01
     if "taps" in case:
