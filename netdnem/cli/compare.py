@@ -16,6 +16,9 @@ def compare(
     mechanisms: Annotated[
         list[str] | None, options.option("NAME", "Repeatable. By default, all that apply.", "--mechanism")
     ] = None,
+    inverter: Annotated[
+        str | None, options.option("PRESET", "Of the rows for volt-var and volt-watt; none leaves them out.")
+    ] = None,
     settings: options.Settings = None,
     file_format: options.FileFormat = options.Format.csv,
     no_report: options.NoReport = False,
@@ -23,11 +26,13 @@ def compare(
     """Run a scenario under each mechanism, and set them side by side."""
     with working("Reading the scenario"):
         import netdnem
+        from netdnem.studies.inverter_rows import DEFAULT_INVERTER
 
         options.check_out(out, "compare")
         loaded = netdnem.load_scenario(scenario, options.parse_overrides(settings))
-    with working("Solving intervals") as progress:
-        comparison = netdnem.compare(loaded, options.names_in(mechanisms), progress=progress)
+    with working("Solving intervals") as progress, options.as_flags("inverter"):
+        names = options.names_in(mechanisms)
+        comparison = netdnem.compare(loaded, names, inverter=inverter or DEFAULT_INVERTER, progress=progress)
     comparison.save(out, format=file_format.value, report=not no_report)
     table = comparison.table.dropna(axis="columns", how="all")
     rows = figure_rows(table, COMPARED)

@@ -31,6 +31,10 @@ def hosting(
     at: Annotated[list[str] | None, option("BUS", "A bus to study. Repeatable. By default, all.")] = None,
     power_factor: Annotated[float, option("PF", "Of what is added. Negative supplies reactive power.")] = 1.0,
     profile: Annotated[str | None, option("pv", "Added generation follows the scenario's PV.")] = None,
+    inverter: Annotated[
+        str | None,
+        option("PRESET", "How added generation answers its voltage; also for --by-mechanism's inverter rows."),
+    ] = None,
     ceiling_kw: Annotated[float, option("KW", "The largest size tried.")] = 1_000_000.0,
     placements: Annotated[int, option("N", "Also grow N random placements of generation.")] = 0,
     sites: Annotated[int | None, option("N", "Buses in a placement. By default half of those with load.")] = None,
@@ -40,7 +44,7 @@ def hosting(
         bool, typer.Option("--by-mechanism", help="Also find the PV that each mechanism hosts. Needs a scenario.")
     ] = False,
     mechanisms: Annotated[list[str] | None, option("NAME", "For --by-mechanism. Repeatable.", "--mechanism")] = None,
-    curtailment_percent: Annotated[float, option("PERCENT", "For --by-mechanism: PV that may be curtailed.")] = 5.0,
+    curtailment_percent: Annotated[float, option("PERCENT", "PV that may be curtailed.")] = 5.0,
     violation_hours: Annotated[float, option("HOURS", "For --by-mechanism: time allowed outside limits.")] = 0.0,
     settings: options.Settings = None,
     vn_kv: options.VnKv = None,
@@ -50,6 +54,11 @@ def hosting(
     exempt: options.Exempt = None,
     taps: options.Taps = None,
     switches: options.Switches = None,
+    controls: options.Controls = None,
+    load_scale: options.LoadScale = None,
+    regulators: options.Regulators = None,
+    capacitors: options.Capacitors = None,
+    background_inverter: options.BackgroundInverter = None,
     file_limits: options.FileLimits = None,
     default_line_amps: options.DefaultLineAmps = None,
     file_format: options.FileFormat = options.Format.csv,
@@ -58,13 +67,15 @@ def hosting(
     """Find how much more generation and load each bus takes."""
     for_feeders: dict[str, Any] = {"vn_kv": vn_kv, "slack_bus": slack_bus, "v_slack_pu": v_slack_pu, "buses": buses}
     for_feeders |= {"exempt": exempt, **options.held(taps, switches)}
+    for_feeders |= options.control_arguments(controls, load_scale, regulators, capacitors, background_inverter)
     for_feeders |= {"file_limits": file_limits, "default_line_amps": default_line_amps}
     faults = options.misplaced(source, for_feeders, {"--set": settings, "--by-mechanism": by_mechanism})
-    if not by_mechanism and (mechanisms or (curtailment_percent, violation_hours) != (5.0, 0.0)):
-        faults.append("--mechanism, --curtailment-percent and --violation-hours need --by-mechanism.")
+    if not by_mechanism and (mechanisms or violation_hours):
+        faults.append("--mechanism and --violation-hours need --by-mechanism.")
     raise_if_any(faults)
     with working("Reading"):
         import netdnem
+        from netdnem.studies.inverter_rows import DEFAULT_INVERTER
 
         options.check_out(out, "hosting")
         limits = options.criterion_from(
@@ -82,6 +93,7 @@ def hosting(
     with (
         working("Searching") as progress,
         options.as_flags("power_factor", "profile", "ceiling_kw", "placements", "sites", "seed"),
+        options.as_flags("inverter", "curtailment_percent"),
     ):
         result = netdnem.hosting_capacity(
             subject,
@@ -89,6 +101,8 @@ def hosting(
             at=at or None,
             power_factor=power_factor,
             profile=profile,
+            inverter=inverter,
+            curtailment_percent=curtailment_percent,
             ceiling_kw=ceiling_kw,
             placements=placements,
             sites=sites,
@@ -104,6 +118,7 @@ def hosting(
             hosted = netdnem.hosting_by_mechanism(
                 scenario,
                 mechanisms=options.names_in(mechanisms),
+                inverter=inverter or DEFAULT_INVERTER,
                 criterion=limits,
                 curtailment_percent=curtailment_percent,
                 violation_hours=violation_hours,
@@ -126,6 +141,8 @@ def _show(result: "Tables") -> None:
     for name in ("generation", "load"):
         words = "From {min:,.1f} kW at bus {min_at} to {max:,.1f} kW at bus {max_at}; median {median:,.1f} kW."
         facts[name.capitalize()] = words.format(**summary["nodal"][f"{name}_kw"])
+    if summary["controls"]:
+        facts["Acting"] = f"{summary['controls']}."
     if "placements" in summary:
         words = "All {count:,} pass up to {all_pass_kw:,.1f} kW, and half of them up to {median_kw:,.1f} kW."
         facts["Placements"] = words.format(**summary["placements"])

@@ -18,6 +18,7 @@ def impact(
     out: options.Out,
     add_pv: Annotated[list[str] | None, option("BUS=KW", "New PV, by its peak. Repeatable.")] = None,
     add_load: Annotated[list[str] | None, option("BUS=KW", "New constant load. Repeatable.")] = None,
+    inverter: Annotated[str | None, option("PRESET", "How the new PV answers its voltage, such as ieee1547-b.")] = None,
     changes: Annotated[
         list[str] | None, option("KEY=VALUE", "A key that differs after the change. Repeatable.", "--change")
     ] = None,
@@ -37,6 +38,11 @@ def impact(
     exempt: options.Exempt = None,
     taps: options.Taps = None,
     switches: options.Switches = None,
+    controls: options.Controls = None,
+    load_scale: options.LoadScale = None,
+    regulators: options.Regulators = None,
+    capacitors: options.Capacitors = None,
+    background_inverter: options.BackgroundInverter = None,
     file_limits: options.FileLimits = None,
     default_line_amps: options.DefaultLineAmps = None,
     file_format: options.FileFormat = options.Format.csv,
@@ -45,6 +51,7 @@ def impact(
     """Show what a change does to a feeder's voltages, loading and losses."""
     for_feeders: dict[str, Any] = {"vn_kv": vn_kv, "slack_bus": slack_bus, "v_slack_pu": v_slack_pu, "buses": buses}
     for_feeders |= {"exempt": exempt, **options.held(taps, switches)}
+    for_feeders |= options.control_arguments(controls, load_scale, regulators, capacitors, background_inverter)
     for_feeders |= {"file_limits": file_limits, "default_line_amps": default_line_amps}
     raise_if_any(options.misplaced(source, for_feeders, {"--set": settings, "--change": changes}))
     if not (add_pv or add_load or changes or after):
@@ -76,9 +83,9 @@ def impact(
         sides = load(source, common), load(after or source, common | changed) if after or changed else None
     with (
         working("Solving before and after") as progress,
-        options.as_flags(add_pv_kw="--add-pv", add_load_kw="--add-load"),
+        options.as_flags("inverter", add_pv_kw="--add-pv", add_load_kw="--add-load"),
     ):
-        study = netdnem.voltage_impact(*sides, **added, criterion=limits, progress=progress)
+        study = netdnem.voltage_impact(*sides, **added, inverter=inverter, criterion=limits, progress=progress)
     study.save(out, format=file_format.value, report=not no_report)
     _show(study)
     show_files(out, report=not no_report)
@@ -91,6 +98,8 @@ def _show(study: "Tables") -> None:
     for label, column in (("Largest rise", "rise_max_pu"), ("Largest fall", "fall_max_pu")):
         if (moved_pu := study.change[column]).max() >= 5e-5:
             facts.append((label, f"{moved_pu.max():.4f} pu at bus {moved_pu.idxmax()}"))
+    if "control_moves" in study.summary:
+        facts.append(("Taps, capacitors", study.summary["control_moves"]))
     for side in ("before", "after"):
         buses, hours = study.tables[side], study.loading[f"{side}_overload_hours"]
         failing = {"bus": buses.index[~buses["passes"]], "branch": hours.index[hours > 0]}

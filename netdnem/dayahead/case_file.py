@@ -66,7 +66,7 @@ def load_day_ahead(path: str | os.PathLike[str], overrides: Mapping[str, object]
     if (section := settings.feeder) is not None:
         arguments |= section.model_dump(include={"v_min_pu", "v_max_pu", "background", "hold_limits"})
         with collecting(faults):
-            keys = section.model_dump(include={"vn_kv", "slack_bus", "v_slack_pu"})
+            keys = section.model_dump(include={"vn_kv", "slack_bus", "v_slack_pu", "controls", "load_scale"})
             arguments["feeder"] = load_feeder(section.source, buses=section.buses, **keys)
     names = arguments["members"]["member"].dropna().tolist() if "members" in arguments else []
     with collecting(faults):

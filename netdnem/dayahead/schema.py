@@ -78,6 +78,8 @@ class FeederSection(Section):
     vn_kv: float | None = None
     slack_bus: str | None = None
     v_slack_pu: float | None = None
+    controls: str | None = None
+    load_scale: float | None = None
     v_min_pu: float = 0.95
     v_max_pu: float = 1.05
     background: bool = True

@@ -35,8 +35,15 @@ class Wires(NamedTuple):
     held: Limits | None  # in the same rows
 
     def flows(self, net_kw: Floats) -> Flows:
-        """The AC check of scenarios × members × intervals."""
-        return self.grid.flows(self.given, by_row(net_kw))
+        """The AC check of scenarios × members × intervals. In each scenario the controls act, from their base state."""
+        given, start = self.given, self.grid.site.controls.base_state()
+        if len(start):
+            loads, days = (
+                given.plus(self.grid.by_bus(by_row(net_kw))),
+                np.arange(len(given.p_kw)).reshape(len(net_kw), -1),
+            )
+            given = given._replace(state=np.vstack([self.grid.settle(loads.at(day), start).state for day in days]))
+        return self.grid.flows(given, by_row(net_kw))
 
 
 def by_row(values: Floats) -> Floats:
@@ -64,8 +71,15 @@ def wires_of(
     grid = grid_of(setup.site)
     q_kvar = by_row(load_kw) * np.tan(np.arccos([one.power_factor for one in households]))
     given = grid.given_loads(q_kvar, slice(0, 1)).for_each(len(q_kvar))
+    ends = timeline.times + pd.Timedelta(hours=timeline.hours)  # when a capacitor reads its clock
+    given = given._replace(hour=np.tile(ends.hour + ends.minute / 60, len(load_kw)))
     if not case.hold_limits:
         return Wires(grid, given, None)
+    if setup.site.has_acting_controls:
+        notes.append(
+            "The linear limits that are held are those of the base taps, without the inverters' response. "
+            "The feeder's controls act only in the AC check."
+        )
     limits, overloaded = grid.limits(given)
     if overloaded.any():
         times = timeline.times[overloaded.reshape(len(load_kw), -1).any(axis=0)]

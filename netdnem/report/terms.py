@@ -50,6 +50,7 @@ IMPACT = {
     "loss_kwh": Column("Losses", "kWh", 1, "Losses, kWh"),
     "reverse_flow_kwh": Column("Reverse flow at the slack", "kWh", 1, "Reverse flow, kWh"),
     "peak_reverse_flow_kw": Column("Peak reverse flow", "kW", 1, "  at its peak, kW"),
+    "inverter_curtailed_kwh": Column("PV that inverters shed", "kWh", 1, "PV shed, kWh"),
     "diverged_hours": Column("Without an AC solution", "h", 2),
 }
 
@@ -62,12 +63,28 @@ CRITERIA = {
     "v_min_weekly": ("weekly voltage limit", "at bus"),
     "convergence": ("no AC solution", ""),
     "ceiling": ("search's ceiling", ""),
+    "curtailment": ("budget for curtailment", ""),
 }
 
 
 def stop_phrase(criterion: str, element: str = "") -> str:
     name, before = CRITERIA.get("loading" if criterion == "rating" else criterion, (criterion, ""))
     return " ".join(filter(None, [name, before, element] if before else [name]))
+
+
+def controls_assumed(summary: dict) -> tuple[str, str]:
+    """What a study's page says of the feeder's controls."""
+    acting = summary.get("controls")
+    return "Controls", f"These act: {acting}." if acting else "None acts: taps and capacitors stay where they are."
+
+
+def inverter_rows_assumed(summary: dict) -> list[tuple[str, str]]:
+    """What a page says of the rows for inverter functions, if it has any."""
+    words = (
+        "Under volt-var, volt-watt and network+volt-watt, all members' PV follows {}; volt-var leaves out any volt-watt "
+        "curve. The first two have dnem's one price, and the last has network prices on top."
+    )
+    return [("Inverters", words.format(summary["inverter"]))] if summary.get("inverter") else []
 
 
 def kilowatts(kw: float) -> str:

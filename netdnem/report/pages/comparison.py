@@ -9,7 +9,7 @@ from netdnem.report.limits import binding_sentences, broken_sentences
 from netdnem.report.page import Answer, Section, closing_section, picture
 from netdnem.report.plots.members import plot_comparison, plot_gains
 from netdnem.report.sampled_audit import AXIOM_WORDS
-from netdnem.report.terms import COMPARED
+from netdnem.report.terms import COMPARED, inverter_rows_assumed
 from netdnem.report.wording import TextTable, Verdict, counted, duration, number
 from netdnem.results.result import Tables
 
@@ -58,7 +58,7 @@ def sections(result: Tables) -> list[Section]:
         Section("Side by side", pictures=pictures, tables=[_figures(table)]),
         Section("Bills", "In currency, for the whole run.", [gains], [*by_member, _by_period(result.gain_by_period)]),
         Section("Audit", " ".join(f"{title}: {asks.lower()}." for title, asks in AXIOM_WORDS.values()), tables=[audit]),
-        closing_section(result, _ASSUMPTIONS),
+        closing_section(result, [*_ASSUMPTIONS, *inverter_rows_assumed(result.summary)]),
     ]
 
 

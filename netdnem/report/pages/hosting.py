@@ -9,7 +9,7 @@ from netdnem.report.plots.feeder import plot_feeder
 from netdnem.report.plots.hosting import plot_placements
 from netdnem.report.plots.layout import main_phases
 from netdnem.report.plots.profiles import plot_hosting_profile
-from netdnem.report.terms import kilowatts, sentence, stop_phrase
+from netdnem.report.terms import controls_assumed, kilowatts, sentence, stop_phrase
 from netdnem.report.wording import TextTable, Verdict, counted, duration, number, text_table
 from netdnem.results.result import Tables
 
@@ -65,7 +65,7 @@ def sections(result: Tables) -> list[Section]:
         parts.append(
             hosting_by_mechanism.main_section(result)._replace(facts=hosting_by_mechanism.answer(result).findings)
         )
-        assumptions += hosting_by_mechanism.ASSUMPTIONS
+        assumptions += hosting_by_mechanism.assumptions(result)
     return [*parts, closing_section(result, assumptions)]
 
 
@@ -111,6 +111,8 @@ def _nodal_tables(nodal: pd.DataFrame) -> list[TextTable]:
         columns = {"Bus": list(rows.index)}
         for side in _SIDES:
             columns[f"{side.capitalize()} kW"] = [number(kw, 1) for kw in rows[f"{side}_kw"]]
+            if (shed := f"{side}_curtailed_kw") in rows:
+                columns["Of which shed, kW"] = [number(kw, 1) for kw in rows[shed]]
             stops = zip(_stops(rows, f"{side}_"), map(clock, rows[f"{side}_time"]), strict=True)
             columns[f"What stops {side}"] = [", ".join(filter(None, stop)) for stop in stops]
         return text_table(title, columns, prose=("Bus", "What stops generation", "What stops load"))
@@ -148,15 +150,17 @@ def _base_table(broken: pd.DataFrame) -> TextTable:
 
 def _assumptions(summary: dict) -> list[tuple[str, str]]:
     shapes = {"constant": "is constant", "pv": "follows the scenario's PV"}
+    added = f"Generation {shapes.get(summary['profile'], 'follows a given profile')}, and load is constant"
+    if inverter := summary.get("inverter"):
+        added += f". Its inverters follow {inverter}, and may shed {summary['curtailment_percent']:g} % of its size."
+    else:
+        added += f", both at a power factor of {summary['power_factor']:g}."
     return [
         (
             "Capacity",
             "The last size, on the way up from zero, at which no limit breaks and none that is broken gets worse.",
         ),
-        (
-            "What is added",
-            f"Generation {shapes.get(summary['profile'], 'follows a given profile')}, and load is constant, both at a "
-            f"power factor of {summary['power_factor']:g}. The search stops at {kilowatts(summary['ceiling_kw'])}.",
-        ),
-        ("Not assessed", "Protection, harmonics and flicker. Taps stay where they are."),
+        ("What is added", f"{added} The search stops at {kilowatts(summary['ceiling_kw'])}."),
+        controls_assumed(summary),
+        ("Not assessed", "Protection, harmonics and flicker."),
     ]

@@ -6,16 +6,19 @@ from feeders.errors import listing
 from netdnem.report.moments import clock
 from netdnem.report.page import Answer, Section, closing_section, picture
 from netdnem.report.plots.hosting import plot_hosting_by_mechanism, plot_hosting_curves
-from netdnem.report.terms import CRITERIA, kilowatts, sentence, stop_phrase
+from netdnem.report.terms import CRITERIA, controls_assumed, inverter_rows_assumed, kilowatts, sentence, stop_phrase
 from netdnem.report.wording import TextTable, Verdict, duration, number, text_table
 from netdnem.results.result import Tables
 
-ASSUMPTIONS = [
+_ASSUMPTIONS = [
     (
         "Growth",
         "All of the community's PV is scaled alike, and counted in kW of peak output. Each level is checked in AC.",
     ),
-    ("Control", "fixed-limits, envelopes and network may curtail any member's PV."),
+    (
+        "Control",
+        "fixed-limits, envelopes and network prices may curtail any member's PV. What inverters shed counts too.",
+    ),
     ("Gains", "A gain is surplus over standing alone with the same PV, which ignores the feeder's limits."),
 ]
 
@@ -46,7 +49,11 @@ def answer(result: Tables) -> Answer:
 
 
 def sections(result: Tables) -> list[Section]:
-    return [main_section(result), closing_section(result, ASSUMPTIONS)]
+    return [main_section(result), closing_section(result, [*assumptions(result), controls_assumed(result.summary)])]
+
+
+def assumptions(result: Tables) -> list[tuple[str, str]]:
+    return [*_ASSUMPTIONS, *inverter_rows_assumed(result.summary.get("by_mechanism", result.summary))]
 
 
 def main_section(result: Tables) -> Section:
@@ -68,7 +75,7 @@ def _stop(stopped_by: str) -> str:
     criterion, _, element = stopped_by.partition(" ")
     if criterion in (*CRITERIA, "rating"):
         return f"the {stop_phrase(criterion, element)}"
-    return "the budget for curtailment" if stopped_by == "curtailment" else stopped_by
+    return stopped_by
 
 
 def _who_pays(table: pd.DataFrame) -> str:

@@ -7,7 +7,7 @@ from netdnem.report.page import Answer, Section, closing_section, picture
 from netdnem.report.plots.feeder import plot_feeder
 from netdnem.report.plots.profiles import plot_voltage_profile
 from netdnem.report.plots.timeline import plot_voltage_over_time
-from netdnem.report.terms import IMPACT, sentence
+from netdnem.report.terms import IMPACT, controls_assumed, sentence
 from netdnem.report.wording import TextTable, Verdict, counted, duration, number, text_table
 from netdnem.results.result import Tables
 from netdnem.scenario.band import limits_at
@@ -17,7 +17,7 @@ MOST_SHOWN = 15
 _SIDES = ("before", "after")
 _ASSUMPTIONS = [
     ("Method", "The feeder is solved by AC power flow before and after the change, and both are assessed alike."),
-    ("Not assessed", "The slack bus, protection, harmonics and flicker. Taps stay where they are."),
+    ("Not assessed", "The slack bus, protection, harmonics and flicker."),
 ]
 
 
@@ -30,6 +30,7 @@ def answer(result: Tables) -> Answer:
     )
     findings = [
         ("The change", _moved(result.change)),
+        *([("Taps and capacitors", summary["control_moves"])] if "control_moves" in summary else []),
         *((side.capitalize(), _side(result, side)) for side in _SIDES),
         ("Criterion", sentence(summary["criterion"])),
     ]
@@ -51,14 +52,14 @@ def sections(result: Tables) -> list[Section]:
     rows = [
         (shown.heading, *(number(value, shown.decimals) for value in table[column]))
         for column, shown in IMPACT.items()
-        if table[column].notna().any()
+        if column in table and table[column].notna().any()
     ]
     rows.insert(0, ("The criterion", *("met" if passes else "fails" for passes in table["passes"])))
     totals = TextTable("The whole feeder", ["Figure", "Before", "After"], rows, ("Figure",))
     return [
         Section("The feeder", pictures=pictures),
-        Section("Before and after", tables=[totals, _buses(result), _branches(result.loading)]),
-        closing_section(result, _ASSUMPTIONS),
+        Section("Before and after", tables=[totals, _buses(result), _branches(result.loading), _controls(result)]),
+        closing_section(result, [*_ASSUMPTIONS, controls_assumed(result.summary)]),
     ]
 
 
@@ -120,6 +121,21 @@ def _buses(result: Tables) -> TextTable:
         else "Buses, the worst first"
     )
     return text_table(which, columns, prose=("Bus",))
+
+
+def _controls(result: Tables) -> TextTable | None:
+    if (table := result.tables.get("controls")) is None:
+        return None
+    columns = {"Control": list(table.index)}
+    for side in _SIDES:
+        ranges = zip(table[f"{side}_lowest"], table[f"{side}_highest"], strict=True)
+        columns[side.capitalize()] = [
+            "locked" if pd.isna(ends[0]) else " to ".join(dict.fromkeys(f"{end:.6g}" for end in ends))
+            for ends in ranges
+        ]
+        if "intervals" in result.tables:
+            columns[f"Steps {side}"] = [number(steps, 0) for steps in table[f"{side}_operations"]]
+    return text_table("Regulators' ratios in per unit, and capacitors' closed steps", columns, prose=("Control",))
 
 
 def _branches(loading: pd.DataFrame) -> TextTable:

@@ -16,6 +16,9 @@ _STYLES = {
     "fixed-limits": (style.GREEN, "D", "-"),
     "envelopes": (style.PINK, "P", "--"),
     "network": (style.BLUE, "o", "-"),
+    "volt-var": (style.GREY, "<", ":"),
+    "volt-watt": (style.GREY, ">", "--"),
+    "network+volt-watt": (style.BLUE, "X", ":"),
 }
 # The column of `curves`, its label, and its budget in the summary.
 _CURVES = {

@@ -12,10 +12,13 @@ from netdnem.auditing.audit import audit
 from netdnem.results.result import Result, Tables
 from netdnem.results.summary import owns_pv
 from netdnem.running.run import Progress, run
+from netdnem.scenario.inverter_settings import InverterSpec
 from netdnem.scenario.market import Market
 from netdnem.scenario.mechanisms import MECHANISMS
 from netdnem.scenario.scenario import Scenario
 from netdnem.scenario.subset import varied
+from netdnem.studies.added_pv import inverter_words
+from netdnem.studies.inverter_rows import DEFAULT_INVERTER, INVERTER_ROWS, inverter_rows_for, scenario_of_row
 from netdnem.studies.messages import grouped_warnings
 
 _MARKET_FIGURES = (
@@ -71,6 +74,7 @@ def compare(
     scenario: Scenario,
     mechanisms: Iterable[str] | Mapping[str, Market] | None = None,
     *,
+    inverter: InverterSpec = DEFAULT_INVERTER,
     progress: Progress | None = None,
 ) -> Comparison:
     """Run a scenario under each mechanism, and audit each run.
@@ -82,12 +86,15 @@ def compare(
     mechanisms
         Names, each run with its own default settlement; or a whole `Market` for each label of your choice.
         By default all that apply: ``community-envelope`` needs a limit at the meter, and ``network`` a feeder.
+    inverter
+        The preset or curves of the rows ``volt-var``, ``volt-watt`` and ``network+volt-watt``, in which all of the
+        community's PV has them. The first leaves out the volt-watt curve. With ``"none"``, the default leaves out these rows.
     progress
         Called with the number of intervals done and their total, over all runs.
     """
     if not isinstance(scenario, Scenario):
         raise InputError(f"compare takes a Scenario, not {type(scenario).__name__}; load_scenario reads one.")
-    variants = {label: replace(scenario, market=market) for label, market in _markets(scenario, mechanisms).items()}
+    variants = _variants(scenario, mechanisms, inverter)
 
     def report(earlier: int, done: int, total: int) -> None:
         if progress:
@@ -107,26 +114,39 @@ def compare(
     }
     warnings = grouped_warnings({label: row.warnings for label, row in zip(labels, rows, strict=True)}, listing)
     summary = {"mechanisms": list(labels), "scenario": rows[0].settings, "warnings": warnings}
+    if not isinstance(mechanisms, Mapping) and labels.isin(INVERTER_ROWS).any():
+        summary["inverter"] = inverter_words(inverter)
     return Comparison(tables, summary)
 
 
-def _markets(scenario: Scenario, mechanisms: Iterable[str] | Mapping[str, Market] | None) -> dict[str, Market]:
+def _variants(
+    scenario: Scenario, mechanisms: Iterable[str] | Mapping[str, Market] | None, inverter: InverterSpec
+) -> dict[str, Scenario]:
+    with_functions = inverter_rows_for(scenario, inverter)
     if mechanisms is None:
         has_envelope = scenario.market.import_limit_kw is not None or scenario.market.export_limit_kw is not None
         applies = {"community-envelope": has_envelope, "network": scenario.feeder is not None}
-        mechanisms = [name for name in MECHANISMS if applies.get(name, True)]
+        mechanisms = [name for name in MECHANISMS if applies.get(name, True)] + with_functions
     if isinstance(mechanisms, Mapping):
         markets = {str(label): market for label, market in mechanisms.items()}
         wrong = [label for label, market in markets.items() if not isinstance(market, Market)]
         raise_if_any([f"The label '{label}' must map to a Market." for label in wrong])
+        variants = {label: replace(scenario, market=market) for label, market in markets.items()}
     else:
         names = [mechanisms] if isinstance(mechanisms, str) else list(mechanisms)
         if not all(isinstance(name, str) for name in names):
             raise InputError("`mechanisms` lists names. To compare whole Markets, label each: {'label': Market(...)}.")
-        markets = {name: _market_of(scenario, name) for name in names}
-    if not markets:
+        variants = {name: _named(scenario, name, inverter) for name in names}
+    if not variants:
         raise InputError("There is no mechanism to compare.")
-    return markets
+    return variants
+
+
+def _named(scenario: Scenario, name: str, inverter: InverterSpec) -> Scenario:
+    if name not in INVERTER_ROWS:
+        return replace(scenario, market=_market_of(scenario, name))
+    market = _market_of(scenario, INVERTER_ROWS[name].mechanism)
+    return replace(scenario_of_row(scenario, name, inverter), market=market)
 
 
 def _market_of(scenario: Scenario, name: str) -> Market:

@@ -1,5 +1,7 @@
 """A criterion applied to each interval by itself, as prices and envelopes must apply it."""
 
+from functools import cached_property
+
 import numpy as np
 
 from feeders.arrays import Floats
@@ -36,6 +38,18 @@ class Margins:
         named = [("v_min", grid.buses), ("v_max", grid.buses), ("rating", grid.rated_branches)]
         named += [("rise", grid.buses)] * self.limits_rise
         self.names = np.array([*(f"{kind} {name}" for kind, names in named for name in names), DIVERGED], dtype=object)
+
+    @cached_property
+    def grid_without_volt_watt(self) -> Grid:
+        """For envelopes: what a member's inverter sheds, its battery may export in its place."""
+        inverters = self.grid.site.inverters
+        if not (inverters.connection >= 0).any():
+            return self.grid
+        units = tuple(
+            unit._replace(function=unit.function._replace(volt_watt=())) if connection >= 0 else unit
+            for unit, connection in zip(inverters.units, inverters.connection, strict=True)
+        )
+        return grid_of(self.grid.site._replace(inverters=inverters._replace(units=units)))
 
     def excess(self, state: AcState | Flows, without_generation_pu: Floats | None = None) -> Floats:
         """Intervals × limits, in per unit: above 0 where one is broken, and −inf where there is nothing to judge."""

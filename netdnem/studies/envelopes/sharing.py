@@ -1,24 +1,30 @@
 """Share the feeder's capacity among members, on one side and for one block of intervals."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from feeders.arrays import Bools, Floats, Ints
-from netdnem.pricing.grid import FIRST_BUS, VIOLATION_PU, AcState, Loads
+from netdnem.pricing.grid import FIRST_BUS, VIOLATION_PU, AcState, Grid, Loads
 from netdnem.pricing.prices import solve
 from netdnem.running.block import given_loads
 from netdnem.scenario.scenario import Setup
 from netdnem.solver.curves import STEP, Curves, join, pieces
 from netdnem.solver.problem import NO_STORAGE, Envelopes, Limits, Problem, single_bus, unlimited
 from netdnem.studies.envelopes.margins import Margins
-from netdnem.studies.envelopes.search import highest_safe
-from netdnem.studies.envelopes.sizes import IMPORT, extremes_kw
+from netdnem.studies.envelopes.search import NOISE_PU, Excess, highest_safe
+from netdnem.studies.envelopes.sizes import EXPORT, IMPORT, extremes_kw
+from netdnem.studies.operation import at_rest, is_regulated, without_generation
+from netdnem.studies.ramp import Ramped, ramp
+from netdnem.studies.secants import DIVERGED
 
 CORRECTIONS = 3
 MOST_STRETCH = 1e3  # of the solver's answer, to meet the limit that binds in AC
 PROBES = (0.75, 0.5, 0.25)  # of the limits
 PARTS_PER_KW = 1e6  # limits are rounded down to a milliwatt
+UNLIMITED_PU = 1e3  # a finite margin keeps differences finite
+TAPS_IN_A_BAND = 6  # at most
 
 
 class Rule(NamedTuple):
@@ -41,7 +47,7 @@ class Shared(NamedTuple):
 def share(setup: Setup, margins: Margins, rows: slice, rule: Rule) -> Shared:
     corner = _Corner(setup, margins, rows, rule.side)
     everywhen = np.arange(rows.stop - rows.start)
-    at_rest = corner.excess(everywhen, np.zeros((len(everywhen), len(rule.most_kw))))
+    idle = corner.excess(everywhen, np.zeros((len(everywhen), len(rule.most_kw))))
     if rule.weight_kw is None:
         weight_kw, ceiling = corner.largest_total_kw(rule.most_kw), MOST_STRETCH
     else:
@@ -52,23 +58,12 @@ def share(setup: Setup, margins: Margins, rows: slice, rule: Rule) -> Shared:
     def limits_kw(at: Ints, level: Floats) -> Floats:
         return np.minimum(level[:, np.newaxis] * weight_kw[at], rule.most_kw)
 
-    def excess(at: Ints, level: Floats) -> Floats:
-        return corner.excess(at, limits_kw(at, level))
-
-    def search(among: Ints, start: Floats, top: Floats | float = ceiling) -> tuple[Floats, Ints]:
-        return highest_safe(lambda at, level: excess(among[at], level), start, np.resize(top, len(among)))
-
-    level, stopped_by = search(everywhen, np.zeros(len(everywhen)))
-    broken = at_rest.max(axis=1) > VIOLATION_PU
-    if len(again := np.flatnonzero(broken & (level > 0))):
-        # An overload that members relieve must not come back the other way: half-way, that flow is least.
-        level[again], stopped_by[again] = search(again, level[again] / 2)
-    for probe in PROBES:
-        # Behind a high reactance, voltage rises with export and then falls again: a safe end may lie past a hump.
-        worse = excess(everywhen, probe * level) > np.maximum(at_rest, 0) + VIOLATION_PU
-        if len(again := np.flatnonzero(worse.any(axis=1))):
-            level[again], stopped_by[again] = search(again, np.zeros(len(again)), probe * level[again])
-    collapsed = at_rest[:, -1] > 0
+    broken, ceilings = idle.max(axis=1) > VIOLATION_PU, np.full(len(everywhen), ceiling)
+    if is_regulated(margins.grid.site):
+        level, stopped_by = _ramped(corner, limits_kw, ceilings, broken)
+    else:
+        level, stopped_by = _searched(lambda at, level: corner.excess(at, limits_kw(at, level)), ceilings, idle)
+    collapsed = idle[:, -1] > 0
     level[collapsed], stopped_by[collapsed] = 0.0, len(margins.names) - 1
 
     limit_kw = limits_kw(everywhen, level)
@@ -80,27 +75,87 @@ def share(setup: Setup, margins: Margins, rows: slice, rule: Rule) -> Shared:
     return Shared(limit_kw, state, np.where(stopped_by < 0, "", margins.names[stopped_by]), broken)
 
 
+def _searched(excess: Excess, ceiling: Floats, idle: Floats) -> tuple[Floats, Ints]:
+    """Each interval's highest safe level and the limit that stops it, where no control steps."""
+
+    def search(among: Ints, start: Floats, top: Floats) -> tuple[Floats, Ints]:
+        return highest_safe(lambda at, level: excess(among[at], level), start, top)
+
+    everywhen = np.arange(len(ceiling))
+    level, stopped_by = search(everywhen, np.zeros(len(everywhen)), ceiling)
+    if len(again := np.flatnonzero((idle.max(axis=1) > VIOLATION_PU) & (level > 0))):
+        # An overload that members relieve must not come back the other way: half-way, that flow is least.
+        level[again], stopped_by[again] = search(again, level[again] / 2, ceiling[again])
+    for probe in PROBES:
+        # Behind a high reactance, voltage rises with export and then falls again: a safe end may lie past a hump.
+        worse = excess(everywhen, probe * level) > np.maximum(idle, 0) + VIOLATION_PU
+        if len(again := np.flatnonzero(worse.any(axis=1))):
+            level[again], stopped_by[again] = search(again, np.zeros(len(again)), probe * level[again])
+    return level, stopped_by
+
+
+def _ramped(
+    corner: "_Corner", limits_kw: Callable[[Ints, Floats], Floats], ceiling: Floats, broken: Bools
+) -> tuple[Floats, Ints]:
+    """As `_searched`, with regulators and capacitors acting on the way up. The corner keeps the state at the top."""
+    voltages, diverged = slice(2 * len(corner.grid.buses)), len(corner.margins.names) - 1
+
+    def search(among: Ints, start: Floats, state: Floats, top: Floats) -> Ramped:
+        def excess(at: Ints, level: Floats, state: Floats) -> Floats:
+            found = np.maximum(corner.excess(among[at], limits_kw(among[at], level), state), -UNLIMITED_PU)
+            found[found[:, diverged] > 0] = np.nan
+            return found
+
+        def settle(at: Ints, level: Floats, state: Floats) -> Floats:
+            return corner.grid.settle(corner.loads(among[at], limits_kw(among[at], level)), state, False).state
+
+        at_start = excess(np.arange(len(among)), start, state)
+        allowed = np.where(at_start > 0, at_start + NOISE_PU, 0.0)
+        return ramp(lambda at, *trial: allowed[at] - excess(at, *trial), settle, start, state, top, voltages)
+
+    start, before = np.zeros(len(ceiling)), corner.given.state
+    level, stopped_by, state = search(np.arange(len(ceiling)), start, before, ceiling)
+    if len(again := np.flatnonzero(broken & (level > 0))):
+        halfway = search(again, start[again], before[again], level[again] / 2)
+        level[again], stopped_by[again], state[again] = search(again, halfway.size, halfway.state, ceiling[again])
+    corner.given = corner.given._replace(state=state)
+    return level, np.where(stopped_by == DIVERGED, diverged, stopped_by)
+
+
 class _Corner:
     """The feeder with every member on one side. Central assets have no envelope, so they do their utmost on it."""
 
     def __init__(self, setup: Setup, margins: Margins, rows: slice, side: int) -> None:
-        self.setup, self.margins, self.grid, self.side = setup, margins, margins.grid, side
+        self.setup, self.margins, self.grid, self.side = setup, margins, margins.grid_without_volt_watt, side
         self.members, intervals = len(setup.member_data.names), rows.stop - rows.start
         given, self.without_generation_pu = given_loads(setup, self.grid, rows).for_each(intervals), None
         if margins.limits_rise:
-            self.without_generation_pu = self.grid.ac(given.plus(self.grid.background_generation_kw(rows))).vm_pu
+            generation_kw = self.grid.background_generation_kw(rows)
+            self.without_generation_pu = self.grid.ac(without_generation(self.grid, given, generation_kw)).vm_pu
         if len(setup.central):
             central = slice(self.members, None)
             given = given.plus(self.grid.by_bus(side * extremes_kw(setup, rows)[side][:, central], central))
-        self.given = given
+        self.given, self.pv_kw = given, _pv_kw(setup, rows) * (side == EXPORT)
+        if is_regulated(self.grid.site):
+            idle = self.loads(np.arange(intervals), np.zeros((intervals, self.members)))
+            self.given = given._replace(state=_least_favourable_state(self.grid, idle, side))
 
-    def state(self, at: Ints, limit_kw: Floats) -> AcState:
-        given = Loads(*(part[at] for part in self.given))
-        return self.grid.ac(given.plus(self.grid.by_bus(self.side * limit_kw, slice(self.members))))
+    def loads(self, at: Ints, limit_kw: Floats) -> Loads:
+        """What a member exports passes through its inverter, as far as there is PV."""
+        given, connection = Loads(*(part[at] for part in self.given)), self.grid.site.inverters.connection
+        if (theirs := connection >= 0).any():
+            offered_kw = self.pv_kw[at]
+            offered_kw[:, : self.members] = np.minimum(offered_kw[:, : self.members], limit_kw)
+            given.offered_kw[:, theirs] = offered_kw[:, connection[theirs]]
+        return given.plus(self.grid.by_bus(self.side * limit_kw, slice(self.members)))
 
-    def excess(self, at: Ints, limit_kw: Floats) -> Floats:
+    def state(self, at: Ints, limit_kw: Floats, controls: Floats | None = None) -> AcState:
+        loads = self.loads(at, limit_kw)
+        return self.grid.ac(loads if controls is None else loads._replace(state=controls))
+
+    def excess(self, at: Ints, limit_kw: Floats, controls: Floats | None = None) -> Floats:
         reference_pu = None if self.without_generation_pu is None else self.without_generation_pu[at]
-        return self.margins.excess(self.state(at, limit_kw), reference_pu)
+        return self.margins.excess(self.state(at, limit_kw, controls), reference_pu)
 
     def largest_total_kw(self, most_kw: Floats) -> Floats:
         """Each member bids 1 for a kW of limit, and energy is free, so the most welfare is the largest total.
@@ -139,3 +194,29 @@ class _Corner:
     def _bids(self, most_kw: Floats) -> Curves:
         min_kw, max_kw = (0 * most_kw, most_kw) if self.side == IMPORT else (-most_kw, 0 * most_kw)
         return join([pieces(np.arange(self.members), STEP, price=self.side, min_kw=min_kw, max_kw=max_kw)])
+
+
+def _pv_kw(setup: Setup, rows: slice) -> Floats:
+    """Intervals × connections: the PV that is available."""
+    members = len(setup.member_data.names)
+    pv_kw = np.zeros((rows.stop - rows.start, members + len(setup.central)))
+    pv_kw[:, :members] = setup.member_data.pv.block(rows)
+    for connection, asset in enumerate(setup.central, members):
+        if asset < len(setup.shared_pv):
+            pv_kw[:, connection] = setup.shared_pv[asset].pv.to_numpy(float)[rows]
+    return np.maximum(pv_kw, 0)
+
+
+def _least_favourable_state(grid: Grid, idle: Loads, side: int) -> Floats:
+    """The controls at rest, with voltages as high as the regulators' bands allow for export, and as low for import.
+
+    Where in its band a regulator starts depends on what members did before, which an envelope cannot know.
+    """
+    regulators, loads = grid.site.controls.regulators, at_rest(grid, idle)[0]
+    steps_pu = [-side * one.step_pu * np.sign(one.volts_per_pu) for one in regulators]
+    lowest_pu, highest_pu = [one.lowest_pu for one in regulators], [one.highest_pu for one in regulators]
+    for _ in range(TAPS_IN_A_BAND if regulators else 0):
+        state = loads.state.copy()
+        state[:, : len(regulators)] = np.clip(state[:, : len(regulators)] + steps_pu, lowest_pu, highest_pu)
+        loads, _ = at_rest(grid, loads._replace(state=state))
+    return loads.state

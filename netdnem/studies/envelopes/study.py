@@ -15,7 +15,7 @@ from netdnem.studies.criteria import Criterion
 from netdnem.studies.envelopes.margins import Margins
 from netdnem.studies.envelopes.sharing import Rule, Shared, share
 from netdnem.studies.envelopes.sizes import EXPORT, IMPORT, sizes_kw
-from netdnem.studies.operation import grid_under
+from netdnem.studies.operation import controls_words, grid_under
 
 METHODS = ("equal", "proportional", "largest-total")
 SIDES = {"import": IMPORT, "export": EXPORT}
@@ -51,7 +51,8 @@ def envelopes(
     """Share the feeder's capacity among the members, in each interval.
 
     The limits hold in AC with all members importing theirs, and with all exporting theirs, given the scenario's
-    background and reactive power. A limit in the members table is never exceeded; limits over time are replaced.
+    background and reactive power. Regulators, capacitors and inverters answer that use, and the limits hold at every
+    size on the way up. A limit in the members table is never exceeded; limits over time are replaced.
 
     Parameters
     ----------
@@ -102,6 +103,7 @@ def envelopes(
     summary = {
         "method": method,
         "criterion": margins.bounds.words,
+        "controls": controls_words([grid.site]),
         "max_kw": float(ceiling_kw),
         "up_to_size": bool(up_to_size),
         "status": {status: int(count) for status, count in tables["intervals"]["status"].value_counts().items()},

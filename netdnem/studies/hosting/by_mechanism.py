@@ -11,14 +11,18 @@ import pandas as pd
 from feeders.errors import InputError, raise_if_any, suggestion
 from netdnem.results.result import Tables
 from netdnem.running.run import Progress
+from netdnem.scenario.inverter_settings import InverterSpec
 from netdnem.scenario.profile import Profile
 from netdnem.scenario.scenario import Scenario, Setup, setup_of
+from netdnem.scenario.site_inverters import SiteInverters
+from netdnem.studies.added_pv import inverter_words
 from netdnem.studies.criteria import Criterion
 from netdnem.studies.hosting.last_safe_level import last_safe_level
 from netdnem.studies.hosting.mechanism_figures import Study
 from netdnem.studies.hosting.mechanism_trials import PRICED_BY
 from netdnem.studies.hosting.pv_scaling import installed_kw
-from netdnem.studies.operation import grid_under
+from netdnem.studies.inverter_rows import DEFAULT_INVERTER, INVERTER_ROWS, inverter_rows_for, scenario_of_row
+from netdnem.studies.operation import controls_words, grid_under
 
 CURVES_BEYOND = 1.25  # of the largest capacity
 
@@ -43,6 +47,7 @@ def hosting_by_mechanism(
     scenario: Scenario,
     mechanisms: Iterable[str] | None = None,
     *,
+    inverter: InverterSpec = DEFAULT_INVERTER,
     criterion: Criterion | str | None = None,
     curtailment_percent: float = 5.0,
     violation_hours: float = 0.0,
@@ -60,8 +65,11 @@ def hosting_by_mechanism(
     scenario
         It is not changed. It needs a feeder, and some PV to scale.
     mechanisms
-        By default all: ``passive``, ``standalone``, ``dnem``, ``fixed-limits``, ``envelopes`` and ``network``.
-        The last three may curtail any PV, whatever the members table says.
+        By default all: ``passive``, ``standalone``, ``dnem``, ``fixed-limits``, ``envelopes``, ``network``, and the
+        three rows for inverters. Under limits and network prices any PV may be curtailed, whatever the members table says.
+    inverter
+        The preset or curves of the rows ``volt-var``, ``volt-watt`` and ``network+volt-watt``, in which all of the
+        community's PV has them. The first leaves out the volt-watt curve. With ``"none"``, the default leaves out these rows.
     criterion
         By default the scenario's band, and 100 % loading.
     curtailment_percent
@@ -79,14 +87,18 @@ def hosting_by_mechanism(
         Called with the number of steps done and their total.
     """
     grid_under(scenario, "Hosting capacity by mechanism")
+    usual = [*(name for name in PRICED_BY if name not in INVERTER_ROWS), *inverter_rows_for(scenario, inverter)]
     names = list(
-        dict.fromkeys([mechanisms] if isinstance(mechanisms, str) else PRICED_BY if mechanisms is None else mechanisms)
+        dict.fromkeys([mechanisms] if isinstance(mechanisms, str) else usual if mechanisms is None else mechanisms)
     )
     _check(names, curtailment_percent, violation_hours, fixed_limit_percent, max_multiple, curve_points)
     setup, warnings = _as_planned(setup_of(scenario))
     if not installed_kw(setup):
         raise InputError("Hosting capacity by mechanism scales the members' PV, and they have none. Give some `pv`.")
-    study = Study(setup, criterion, curtailment_percent, violation_hours, fixed_limit_percent)
+    inverters = {
+        name: _inverters_of(scenario_of_row(scenario, name, inverter)) for name in names if name in INVERTER_ROWS
+    }
+    study = Study(setup, inverters, criterion, curtailment_percent, violation_hours, fixed_limit_percent)
     steps, total = iter(range(1, 2 * len(names) + 1)), 2 * len(names)
 
     def capacity(name: str, levels: Iterable[float]) -> tuple[float, float]:
@@ -113,6 +125,8 @@ def hosting_by_mechanism(
     summary = {
         "mechanisms": names,
         "criterion": study.margins.bounds.words,
+        "controls": controls_words([study.margins.grid.site]),
+        "inverter": inverter_words(inverter) if inverters else "",
         "pv_today_kw": study.today_kw,
         "curtailment_percent": float(curtailment_percent),
         "violation_hours": float(violation_hours),
@@ -121,6 +135,12 @@ def hosting_by_mechanism(
         "warnings": [*warnings, *study.margins.notes, *_warnings(tables["by_mechanism"], study, max_multiple)],
     }
     return HostingByMechanism(tables, summary)
+
+
+def _inverters_of(scenario: Scenario) -> SiteInverters:
+    site = setup_of(scenario).site
+    assert site is not None
+    return site.inverters
 
 
 def _check(names: list[str], curtailment: Any, hours: Any, fixed: Any, multiple: Any, points: Any) -> None:
@@ -170,6 +190,6 @@ def _warnings(table: pd.DataFrame, study: Study, max_multiple: float) -> list[st
             f"{', '.join(names)}: limits are broken even without the community's PV (see base_by_mechanism). They "
             "count against PV only where it makes them worse."
         )
-    if study.margins.limits_rise and "network" in table.index:
+    if study.margins.limits_rise and any(PRICED_BY[name] == "network" for name in table.index):
         warnings.append("Network prices do not see the limit on the rise, though they are checked by it.")
     return warnings

@@ -14,17 +14,19 @@ from netdnem.pricing.grids import grid_of
 from netdnem.results.result import Tables
 from netdnem.running.run import Progress
 from netdnem.scenario.feeder_source import FeederSource, load_feeders
+from netdnem.scenario.inverter_settings import InverterSpec
 from netdnem.scenario.mechanisms import MECHANISMS
 from netdnem.scenario.scenario import Scenario, setup_of
 from netdnem.scenario.site import bare_site
+from netdnem.studies.added_pv import inverter_setting, inverter_words
 from netdnem.studies.criteria import Criterion, bounds_of, notes_on
 from netdnem.studies.hosting.loading import BaseCase, addition_of, base_case
 from netdnem.studies.hosting.nodal import joined, nodal_capacities, nodal_table
-from netdnem.studies.hosting.options import chosen_buses, option_faults, output_of
+from netdnem.studies.hosting.options import chosen_buses, inverter_faults, option_faults, output_of
 from netdnem.studies.hosting.placements import drawn, placement_capacities, placement_results
 from netdnem.studies.hosting.screening import Capacities, Study
 from netdnem.studies.hosting.violations import base_violations
-from netdnem.studies.operation import at_own_loads, grid_under, operations
+from netdnem.studies.operation import at_own_loads, controls_words, grid_under, hunting_notes, operations
 
 _PRICES_HELD = (
     "Prices do not answer what is added, so little capacity is left wherever `network` already holds the feeder at a "
@@ -39,7 +41,7 @@ class HostingCapacity(Tables):
     ----------
     nodal
         By bus: ``generation_kw`` and ``load_kw``, and for each the criterion, element and time that stop it, and
-        whether the search reached its ceiling.
+        whether the search reached its ceiling. Where inverters shed PV at that size, ``generation_curtailed_kw``.
     base_violations
         The limits that are broken before anything is added.
     buses, branches
@@ -58,6 +60,8 @@ def hosting_capacity(
     at: Iterable[str | int] | None = None,
     power_factor: float = 1.0,
     profile: pd.Series | str | None = None,
+    inverter: InverterSpec | None = None,
+    curtailment_percent: float = 5.0,
     ceiling_kw: float = 1_000_000.0,
     placements: int = 0,
     sites: int | None = None,
@@ -68,7 +72,8 @@ def hosting_capacity(
     """Find by AC power flow the most generation, and the most load, that each bus takes alone.
 
     A capacity is the last safe size on the way up from zero, to 0.001 %. A size is safe if in every interval the power
-    flow converges, every limit that held still holds, and none that was already broken gets worse.
+    flow converges, every limit that held still holds, and none that was already broken gets worse. Regulators and
+    switched capacitors act along the way, unless the feeder's controls are locked.
 
     Parameters
     ----------
@@ -85,6 +90,10 @@ def hosting_capacity(
     profile
         The added generation's output per installed kW: a Series over time, or ``"pv"`` for the scenario's own PV over
         its peak. By default it is constant, as added load always is.
+    inverter
+        How the added generation answers its voltage: a preset such as ``"ieee1547-b"``, or curves as `Members` takes.
+    curtailment_percent
+        The most that inverters, old and new, may shed on account of added generation in any interval, against its size.
     ceiling_kw
         The largest size tried.
     placements
@@ -98,7 +107,9 @@ def hosting_capacity(
     progress
         Called with the number of searches done and their total.
     """
-    raise_if_any(option_faults(power_factor, ceiling_kw, placements, sites, seed))
+    setting = inverter_setting(inverter)
+    faults = option_faults(power_factor, ceiling_kw, placements, sites, seed)
+    raise_if_any(faults + inverter_faults(setting, power_factor, curtailment_percent))
     check_workers(workers)
     output = output_of(profile, source if isinstance(source, Scenario) else None)
     bases, notes = _base_cases(source, criterion)
@@ -123,10 +134,13 @@ def hosting_capacity(
         trees = zip(studies, by_tree, firsts, strict=False)
         return joined(nodal_capacities(study, own - first, workers, advance) for study, own, first in trees if len(own))
 
-    generating, loading = (
-        [Study(base, addition_of(shape, power_factor, generates=generates), ceiling_kw) for base in bases]
-        for shape, generates in ((output, True), (np.ones(len(output)), False))
+    additions = (
+        addition_of(output, power_factor, generates=True)._replace(
+            inverter=setting, curtailment_share=curtailment_percent / 100
+        ),
+        addition_of(np.ones(len(output)), power_factor, generates=False),
     )
+    generating, loading = ([Study(base, addition, ceiling_kw) for base in bases] for addition in additions)
     tables = {
         "nodal": nodal_table(names[chosen], at_each_bus(generating), at_each_bus(loading), timeline),
         "base_violations": base_violations(bases),
@@ -139,6 +153,9 @@ def hosting_capacity(
         "intervals": len(output),
         "power_factor": float(power_factor),
         "profile": "constant" if profile is None else profile if isinstance(profile, str) else "given",
+        "inverter": inverter_words(inverter),
+        "curtailment_percent": float(curtailment_percent),
+        "controls": controls_words(base.grid.site for base in bases),
         "ceiling_kw": float(ceiling_kw),
         "nodal": {column: _spread(tables["nodal"][column]) for column in ("generation_kw", "load_kw")},
         "base_violations": len(tables["base_violations"]),
@@ -148,6 +165,7 @@ def hosting_capacity(
         found = placement_capacities(generating, placed, workers, advance)
         more, figures = placement_results(bases, names, placed, found)
         tables, summary = tables | more, summary | {"placements": figures | {"seed": int(seed)}}
+    notes += hunting_notes(sum(base.hunting for base in bases), " before anything is added")
     return HostingCapacity(tables, summary | {"warnings": [*_warnings(tables, ceiling_kw), *dict.fromkeys(notes)]})
 
 
@@ -156,7 +174,7 @@ def _base_cases(source: Any, criterion: Criterion | str | None) -> tuple[list[Ba
     if isinstance(source, Scenario):
         grid, setup = grid_under(source, "Hosting capacity"), setup_of(source)
         bounds = bounds_of(criterion, grid.site.band)
-        base = base_case(grid, bounds, setup.timeline, operations(source, grid))
+        base = base_case(grid, bounds, setup.timeline, operations(setup, grid))
         notes = [*notes_on(bounds, setup.timeline), *setup.notes, *grid.site.feeder.notes]
         if setup.mechanism is MECHANISMS["network"]:
             notes.insert(0, _PRICES_HELD)
@@ -187,6 +205,12 @@ def _warnings(tables: dict[str, pd.DataFrame], ceiling_kw: float) -> list[str]:
         warnings.append(
             f"Limits are broken before anything is added: {listing(kinds)}; see base_violations. "
             "Whatever would make one of them worse has a capacity of 0."
+        )
+    if "generation_curtailed_kw" in nodal:
+        shed_kw = nodal["generation_curtailed_kw"]
+        warnings.append(
+            f"Capacities are installed kW, of which inverters shed some: up to {shed_kw.max():,.1f} kW, at bus "
+            f"{shed_kw.idxmax()}, in the interval that stops it. See generation_curtailed_kw."
         )
     searches = {f"{name} at bus": nodal[f"{name}_criterion"] for name in ("generation", "load")}
     if "placements" in tables:

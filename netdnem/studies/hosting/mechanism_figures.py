@@ -1,5 +1,6 @@
 """Trials of each mechanism, held against the budgets and added up over the whole horizon."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from feeders.arrays import Floats
 from netdnem.pricing.grid import VIOLATION_PU
 from netdnem.scenario.scenario import Setup
+from netdnem.scenario.site_inverters import SiteInverters
 from netdnem.studies.criteria import Criterion
 from netdnem.studies.hosting.mechanism_trials import MANAGED, Span, Trials
 from netdnem.studies.hosting.pv_scaling import available_kw, installed_kw, split_by_daylight
@@ -16,11 +18,12 @@ ROUNDING_PERCENT = 1e-5  # of the available energy
 
 
 class Study:
-    """Intervals that PV cannot change are run once for each mechanism."""
+    """Intervals that PV cannot change are run once for each mechanism. Some rows have ``inverters`` of their own."""
 
     def __init__(
         self,
         setup: Setup,
+        inverters: Mapping[str, SiteInverters],
         criterion: Criterion | str | None,
         curtailment_percent: float,
         violation_hours: float,
@@ -34,16 +37,21 @@ class Study:
         day, night = split_by_daylight(setup)
         self.day, self.night = Span(day, criterion), night and Span(night, criterion)
         self.margins = self.day.margins
+        assert setup.site is not None
+        self._spans = {  # inverters give reactive power at night too, by their ratings, which grow with the PV
+            name: Span(setup._replace(site=setup.site._replace(inverters=own)), criterion)
+            for name, own in inverters.items()
+        }
         self._by_day: dict[str, Trials] = {}
         self._by_night: dict[str, Trials] = {}
 
     def trials(self, name: str) -> Trials:
         if name not in self._by_day:
-            self._by_day[name] = Trials(self.day, name, self.fixed_share)
+            self._by_day[name] = Trials(self._spans.get(name, self.day), name, self.fixed_share)
         return self._by_day[name]
 
     def _nights(self, name: str) -> list[Trials]:
-        if self.night is None:
+        if self.night is None or name in self._spans:
             return []
         name = "dnem" if name in MANAGED and name != "network" else name  # no PV, so none to limit
         if name not in self._by_night:
@@ -104,7 +112,7 @@ class Study:
             return "curtailment", ""
         trial = self.trials(name).at(unsafe)
         worst = trial.excess.argmax()
-        return self.margins.names[trial.worst_limit[worst]], str(self.day.setup.timeline.times[worst])
+        return self.margins.names[trial.worst_limit[worst]], str(self.trials(name).span.setup.timeline.times[worst])
 
     def _base_of(self, name: str) -> pd.DataFrame:
         return pd.concat([part for one in (self.trials(name), *self._nights(name)) for part in one.base_violations()])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from feeders.arrays import Floats, Ints
-from netdnem.pricing.grid import VIOLATION_PU
+from netdnem.pricing.grid import VIOLATION_PU, Grid
 from netdnem.pricing.grids import grid_of
 from netdnem.running.block import Block, Carry, solve_block
 from netdnem.running.run import blocks_of, in_order, thread_count
@@ -16,14 +16,15 @@ from netdnem.scenario.mechanisms import MECHANISMS
 from netdnem.scenario.scenario import Setup
 from netdnem.scenario.subset import varied
 from netdnem.settlement.rates import nem_cost
-from netdnem.solver.curves import GENERATION
 from netdnem.solver.netting import period_means
 from netdnem.studies.criteria import Criterion
 from netdnem.studies.envelopes.margins import Margins
 from netdnem.studies.envelopes.sharing import share
 from netdnem.studies.envelopes.sizes import EXPORT, sizes_kw
 from netdnem.studies.envelopes.study import rule_for
-from netdnem.studies.hosting.pv_scaling import all_curtailable, available_kw, scaled, with_export_limits
+from netdnem.studies.hosting.pv_scaling import all_curtailable, available_kw, has_inverters, scaled, with_export_limits
+from netdnem.studies.inverter_rows import INVERTER_ROWS
+from netdnem.studies.operation import is_regulated, operation_in, without_generation
 
 # What sets the price under each. Those that manage the feeder may curtail any PV.
 PRICED_BY = {
@@ -33,8 +34,8 @@ PRICED_BY = {
     "fixed-limits": "dnem",
     "envelopes": "dnem",
     "network": "network",
-}
-MANAGED = ("fixed-limits", "envelopes", "network")
+} | {name: row.mechanism for name, row in INVERTER_ROWS.items()}
+MANAGED = ("fixed-limits", "envelopes", "network", "network+volt-watt")
 UNLIMITED_KW = 1e9  # where the search for an envelope ends
 
 
@@ -54,23 +55,34 @@ class Span:
 
     def __init__(self, setup: Setup, criterion: Criterion | str | None) -> None:
         assert setup.site is not None
-        self.setup, self.margins = setup, Margins(grid_of(setup.site), criterion)
+        self.setup, self.criterion, self.margins = setup, criterion, Margins(grid_of(setup.site), criterion)
         self.blocks = blocks_of(setup, self.margins.grid)
-        self.background_loss_kw = np.concatenate([self._background_loss_kw(rows) for rows in self.blocks])
         self.sizes = sizes_kw(setup, self.blocks)
+        self._background_loss_kw: dict[int, Floats] = {}
         self._envelopes_kw: dict[float, Floats] = {}
 
-    def _background_loss_kw(self, rows: slice) -> Floats:
+    def margins_for(self, setup: Setup) -> Margins:
+        """At a level of PV, with which the inverters' ratings grow."""
+        assert setup.site is not None
+        return Margins(grid_of(setup.site), self.criterion) if has_inverters(setup) else self.margins
+
+    def background_loss_kw(self, rows: slice, state: Floats) -> Floats:
+        """Without the members, in the controls' state with them."""
         grid = self.margins.grid
-        return np.resize(grid.ac(grid.background(rows).plus(np.zeros(1))).loss_kw, rows.stop - rows.start)
+        if state.size or rows.start not in self._background_loss_kw:
+            loads = grid.background(rows)._replace(state=state).plus(np.zeros(1))
+            loss_kw = self._background_loss_kw[rows.start] = np.resize(grid.ac(loads).loss_kw, rows.stop - rows.start)
+            return loss_kw
+        return self._background_loss_kw[rows.start]
 
     def envelopes_kw(self, multiple: float) -> Floats:
-        """Export limits in proportion to today's sizes. They change with the level only through shared PV."""
-        multiple = multiple if self.setup.shared_pv else 1.0
+        """Export limits in proportion to today's sizes. They change with the level only through shared PV and inverters."""
+        multiple = multiple if self.setup.shared_pv or has_inverters(self.setup) else 1.0
         if multiple not in self._envelopes_kw:
             setup = scaled(self.setup, multiple)
             rule = rule_for(setup, EXPORT, "proportional", self.sizes[EXPORT], UNLIMITED_KW)
-            limits_kw = [share(setup, self.margins, rows, rule).limit_kw for rows in self.blocks]
+            margins = self.margins_for(setup)
+            limits_kw = [share(setup, margins, rows, rule).limit_kw for rows in self.blocks]
             self._envelopes_kw = {multiple: np.concatenate(limits_kw)}
         return self._envelopes_kw[multiple]
 
@@ -115,23 +127,24 @@ class Trials:
         return all_curtailable(setup) if self.name in MANAGED else setup
 
     def _tried(self, multiple: float) -> Trial:
-        setup, charge = self._setup_at(multiple), Carry()
+        setup, carry = self._setup_at(multiple), Carry()
+        grid = self.span.margins_for(setup).grid
 
         def work(rows: slice) -> Trial:
-            nonlocal charge
-            block = solve_block(setup, self.span.margins.grid, rows, charge)
-            charge = block.carry
-            return self._summed(setup, block, is_base=multiple == 0)
+            nonlocal carry
+            block = solve_block(setup, grid, rows, carry)
+            carry = block.carry
+            return self._summed(setup, grid, block, is_base=multiple == 0)
 
-        threads = 1 if setup.batteries else thread_count(None)  # a battery ties each block to the one before
+        threads = 1 if setup.batteries or is_regulated(grid.site) else thread_count(None)  # both carry a state
         with closing(in_order(work, self.span.blocks, threads)) as done:
             *sums, excess, worst_limit = zip(*done, strict=True)
         surplus, unbilled, curtailed_kwh, loss_kwh = (np.sum(part, axis=0) for part in sums)
         return Trial(surplus, unbilled, curtailed_kwh, loss_kwh, np.concatenate(excess), np.concatenate(worst_limit))
 
-    def _summed(self, setup: Setup, block: Block, *, is_base: bool) -> Trial:
+    def _summed(self, setup: Setup, grid: Grid, block: Block, *, is_base: bool) -> Trial:
         assert block.flows is not None
-        hours, ledger, excess = setup.timeline.hours, block.ledger, self._excess(block)
+        hours, ledger, excess = setup.timeline.hours, block.ledger, self._excess(grid, block)
         if is_base:
             at = np.flatnonzero(excess.max(axis=1) > VIOLATION_PU)
             self._base[block.rows.start] = at, np.where(excess[at] > VIOLATION_PU, excess[at], 0.0)
@@ -139,7 +152,9 @@ class Trials:
         excess[at] -= in_base
         unbilled = 0.0
         if block.losses is None:
-            loss_kw = np.nan_to_num(block.flows.loss_kw - self.span.background_loss_kw[block.rows])
+            loss_kw = np.nan_to_num(
+                block.flows.loss_kw - self.span.background_loss_kw(block.rows, block.flows.loads.state)
+            )
             meter_kw = ledger.meter_kw + period_means(loss_kw, setup.netted_in(block.rows))
             unbilled = (nem_cost(meter_kw[:, np.newaxis], ledger.rates)[:, 0] - ledger.meter_cost).sum()
         return Trial(
@@ -151,12 +166,10 @@ class Trials:
             worst_limit=excess.argmax(axis=1),
         )
 
-    def _excess(self, block: Block) -> Floats:
+    def _excess(self, grid: Grid, block: Block) -> Floats:
         assert block.flows is not None
-        margins, grid = self.span.margins, self.span.margins.grid
+        margins = self.span.margins
         if not margins.limits_rise:
             return margins.excess(block.flows)
-        generating = block.demand.curves.role == GENERATION
-        members_kw = grid.by_bus(np.maximum(-block.kw[:, generating], 0), block.demand.connection[generating])
-        without = block.flows.loads.plus(members_kw + grid.background_generation_kw(block.rows))
+        without = without_generation(grid, block.flows.loads, operation_in(block, grid).generation_kw)
         return margins.excess(block.flows, grid.ac(without).vm_pu)

@@ -46,7 +46,10 @@ def nodal_capacities(study: Study, buses: Ints, workers: Workers, advance: Calla
 
 
 def stop_columns(found: Capacities, timeline: Timeline | None, prefix: str = "") -> dict[str, Any]:
+    """With what inverters shed, if they shed any."""
+    is_curtailed = (found.curtailed_kw > 1e-3).any()
     return {
+        **({f"{prefix}curtailed_kw": found.curtailed_kw} if is_curtailed else {}),
         f"{prefix}criterion": np.where(found.interval < 0, "ceiling", found.criterion),
         f"{prefix}element": found.element,
         f"{prefix}time": times_at(timeline, found.interval),

@@ -10,6 +10,7 @@ from feeders.arrays import Bools, Floats, Ints
 from feeders.errors import InputError, listing, raise_if_any
 from netdnem.scenario.bus_names import column_named, hint_for
 from netdnem.scenario.feeder_source import AnyFeeder
+from netdnem.scenario.inverter_settings import Setting
 from netdnem.scenario.scenario import Scenario, setup_of
 from netdnem.scenario.tariff import number_faults
 
@@ -32,6 +33,15 @@ def option_faults(
         for key, (value, least) in counts.items()
         if not (isinstance(value, Integral) and int(value) >= least)
     ]
+
+
+def inverter_faults(setting: Setting | None, power_factor: object, curtailment_percent: object) -> list[str]:
+    faults = []
+    if setting is not None and power_factor != 1:
+        faults.append("`inverter` and `power_factor` both set the reactive power of added generation. Give one.")
+    if not (isinstance(curtailment_percent, Real) and 0 <= float(curtailment_percent) <= 100):
+        faults.append(f"`curtailment_percent` must be a number from 0 to 100, not {curtailment_percent!r}.")
+    return faults
 
 
 def chosen_buses(

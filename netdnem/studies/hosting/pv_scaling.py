@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from feeders.arrays import Bools, Floats, Ints
+from feeders.controls.inverters import InverterUnit
+from netdnem.scenario.inverter_settings import inverter_unit
 from netdnem.scenario.profile import Profile
 from netdnem.scenario.scenario import Setup
 from netdnem.settlement.rates import Rates
@@ -28,11 +30,27 @@ def available_kw(setup: Setup) -> Floats:
 
 
 def scaled(setup: Setup, multiple: float) -> Setup:
-    """Members' and shared PV times ``multiple``. Inverters' standby draw, and non-members' generation, stay."""
+    """Members' and shared PV and its inverters' ratings, times ``multiple``. Standby draw and others' PV stay."""
     pv = copy(setup.member_data.pv)
     pv.values = np.where(pv.values > 0, pv.values * multiple, pv.values)
     plants = [replace(plant, pv=plant.pv.where(plant.pv <= 0, plant.pv * multiple)) for plant in setup.shared_pv]
-    return setup._replace(member_data=setup.member_data._replace(pv=pv), shared_pv=plants)
+    assert setup.site is not None
+    inverters = setup.site.inverters
+    units = tuple(
+        _resized(unit, unit.kva * multiple) if connection >= 0 else unit
+        for unit, connection in zip(inverters.units, inverters.connection, strict=True)
+    )
+    site = setup.site._replace(inverters=inverters._replace(units=units))
+    return setup._replace(member_data=setup.member_data._replace(pv=pv), shared_pv=plants, site=site)
+
+
+def _resized(unit: InverterUnit, kva: float) -> InverterUnit:
+    return inverter_unit(unit, unit.name, kva, 0.0) or unit
+
+
+def has_inverters(setup: Setup) -> bool:
+    """Whether any of the community's PV answers its voltage."""
+    return setup.site is not None and bool((setup.site.inverters.connection >= 0).any())
 
 
 def all_curtailable(setup: Setup) -> Setup:
@@ -58,9 +76,10 @@ def with_export_limits(setup: Setup, limit_kw: Floats) -> Setup:
 
 
 def split_by_daylight(setup: Setup) -> tuple[Setup, Setup | None]:
-    """The intervals that PV can change, and any others. A battery or a netting period ties them all together."""
+    """The intervals that PV can change, and any others. Batteries, netting and controls tie them all together."""
     lit: Bools = available_kw(setup) > 0
-    if lit.all() or setup.batteries or len(setup.netting_starts) < len(lit):
+    is_controlled = setup.site is not None and setup.site.has_acting_controls
+    if lit.all() or is_controlled or setup.batteries or len(setup.netting_starts) < len(lit):
         return setup, None
     return _only(setup, np.flatnonzero(lit)), _only(setup, np.flatnonzero(~lit))
 

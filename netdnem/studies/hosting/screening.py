@@ -7,10 +7,12 @@ import numpy as np
 from feeders.arrays import Floats, Ints
 from netdnem.studies.hosting.limits import LimitCheck, limit_checks_of
 from netdnem.studies.hosting.loading import Addition, BaseCase, Candidates
-from netdnem.studies.hosting.search import CEILING, DIVERGED, last_safe
+from netdnem.studies.hosting.search import last_safe
+from netdnem.studies.secants import CEILING, DIVERGED
 
 SCREENED = 48  # intervals, or the windows that hold about as many
 OBJECTORS = 16  # searched at a time, for one candidate
+RAMP_COST = 16  # against a search in which no control steps
 
 
 class Capacities(NamedTuple):
@@ -20,6 +22,7 @@ class Capacities(NamedTuple):
     criterion: np.ndarray
     element: np.ndarray
     interval: Ints
+    curtailed_kw: Floats  # what inverters shed on its account in that interval
 
 
 class Study:
@@ -27,14 +30,17 @@ class Study:
 
     def __init__(self, base: BaseCase, addition: Addition, ceiling_kw: float) -> None:
         self.addition, self.ceiling_kw = addition, ceiling_kw
-        self.limit_checks = limit_checks_of(base, rise=addition.generates)
+        self.limit_checks = limit_checks_of(base, addition)
         self.likeliest = [_likeliest(limit_check, addition) for limit_check in self.limit_checks]
         self.cells = base.loads.p_kw.size + 8 * len(self.likeliest[0]) * len(base.grid.columns)  # solved a candidate
+        if self.limit_checks[0].is_regulated:
+            self.cells *= RAMP_COST
 
     def capacities(self, candidates: Candidates) -> Capacities:
         count = len(candidates.bus)
         blank = np.full(count, "", object)
-        best = Capacities(np.full(count, float(self.ceiling_kw)), blank, blank.copy(), np.full(count, -1))
+        ceiling_kw = np.full(count, float(self.ceiling_kw))
+        best = Capacities(ceiling_kw, blank, blank.copy(), np.full(count, -1), np.full(count, np.nan))
         for limit_check, windows in zip(self.limit_checks, self.likeliest, strict=True):
             self._lower(
                 best, limit_check, candidates, np.repeat(np.arange(count), len(windows)), np.tile(windows, count)
@@ -68,9 +74,12 @@ class Study:
                 if (values <= allowed).all():
                     break
                 excess = np.nan_to_num((values - allowed).max(axis=1), nan=np.inf)
-                worst = np.argsort(-excess, kind="stable")[: min(OBJECTORS, np.count_nonzero(excess > 0))]
-                self._lower(best, limit_check, candidates, rows[worst], windows[worst])
-                if best.kw[candidate] == kw:  # the same limit, but for the power flow's own error
+                objectors = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 0)]
+                for worst in np.split(objectors, np.arange(OBJECTORS, len(objectors), OBJECTORS)):
+                    self._lower(best, limit_check, candidates, rows[worst], windows[worst])
+                    if best.kw[candidate] < kw or not limit_check.is_regulated:
+                        break
+                if best.kw[candidate] == kw:  # the power flow's own error, or taps that rest elsewhere after a ramp
                     break
 
     def _lower(
@@ -85,6 +94,7 @@ class Study:
             least = least[(found.limit[least] != CEILING) & (found.kw[least] < best.kw[row[least]])]
             lowered, limit = row[least], found.limit[least]
             best.kw[lowered], best.interval[lowered] = found.kw[least], limit_check.starts[window[least]]
+            best.curtailed_kw[lowered] = found.curtailed_kw[least]
             best.criterion[lowered] = np.where(limit == DIVERGED, "convergence", limit_check.criteria[limit])
             best.element[lowered] = np.where(limit == DIVERGED, "", limit_check.elements[limit])
 
@@ -100,7 +110,8 @@ def _likeliest(limit_check: LimitCheck, addition: Addition) -> Ints:
     used_by_window = np.empty(len(limit_check.starts))
     for windows in limit_check.batches():
         before, rows = limit_check.before(windows), np.zeros(len(windows), int)
-        after = limit_check.after(windows, addition, evenly.at(rows), np.full(len(windows), probe_kw))
+        held = limit_check.base_state(windows) if limit_check.is_regulated else None
+        after = limit_check.after(windows, addition, evenly.at(rows), np.full(len(windows), probe_kw), held)
         used = np.nan_to_num((after - before) / (limit_check.allowed(before) - before), nan=np.inf)
         used_by_window[windows], here = used.max(axis=1), used.max(axis=0)
         window_of = np.where(here > most_used, windows[used.argmax(axis=0)], window_of)

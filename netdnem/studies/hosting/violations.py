@@ -20,7 +20,7 @@ def times_at(timeline: Timeline | None, intervals: Ints) -> pd.DatetimeIndex:
 
 def base_violations(bases: list[BaseCase]) -> pd.DataFrame:
     """A row for each limit that is ever broken: its worst value, when, and for how long in all."""
-    rows = [row for base in bases for limit_check in limit_checks_of(base, rise=True) for row in _broken(limit_check)]
+    rows = [row for base in bases for limit_check in limit_checks_of(base) for row in _broken(limit_check)]
     criterion, element, worst, limit, unit, interval, count = zip(*rows, strict=True) if rows else [()] * 7
     timeline = bases[0].timeline
     columns = {

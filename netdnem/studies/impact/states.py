@@ -1,7 +1,7 @@
 """One side of a voltage-impact study: a feeder's AC solution over time, with connections added to it."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import NamedTuple, TypeAlias
 
@@ -14,10 +14,12 @@ from netdnem.pricing.grid import Grid
 from netdnem.pricing.grids import grid_of
 from netdnem.scenario.bus_names import column_named, hint_for
 from netdnem.scenario.feeder_source import FeederSource, load_feeder
+from netdnem.scenario.inverter_settings import Setting
 from netdnem.scenario.scenario import Scenario, setup_of
 from netdnem.scenario.site import bare_site
 from netdnem.scenario.timeline import Timeline
-from netdnem.studies.operation import Operation, at_own_loads, grid_under, operations
+from netdnem.studies.added_pv import grid_with_added, with_added_inverters
+from netdnem.studies.operation import Operation, at_own_loads, grid_under, operations, shed_kw, without_generation
 
 Added: TypeAlias = Mapping[str, float | pd.Series]
 
@@ -49,13 +51,21 @@ class State(NamedTuple):
     loss_kw: Floats
     slack_kw: Floats
     converged: Bools
+    control_state: Floats
+    curtailed_kw: Floats  # by inverters
+    hunting: int = 0  # the intervals in which the controls find no rest
 
 
-def case_of(source: "Scenario | FeederSource", pv_kw: Added | None = None, load_kw: Added | None = None) -> Case:
+def case_of(
+    source: "Scenario | FeederSource",
+    pv_kw: Added | None = None,
+    load_kw: Added | None = None,
+    inverter: Setting | None = None,
+) -> Case:
     """Added connections are not members: they answer no price, and prices under ``network`` answer to them."""
     if isinstance(source, Scenario):
         setup, grid = setup_of(source), grid_under(source, "voltage_impact")
-        case = Case(grid, setup.timeline, operations(source, grid), list(setup.notes))
+        case = Case(grid, setup.timeline, operations(setup, grid), list(setup.notes))
         sun = np.maximum(setup.member_data.pv.total(), 0) + sum(plant.pv.to_numpy(float) for plant in setup.shared_pv)
     else:
         grid = grid_of(bare_site(load_feeder(source)))
@@ -68,7 +78,7 @@ def case_of(source: "Scenario | FeederSource", pv_kw: Added | None = None, load_
         case.notes.insert(0, _PRICES_ADAPT)
     shape = sun / sun.max() if sun.any() else np.ones(1)
     generation, load = _by_bus("add_pv_kw", pv_kw, shape, case), _by_bus("add_load_kw", load_kw, np.ones(1), case)
-    return case._replace(blocks=_with_added(source, case, generation, load.sub(generation, fill_value=0)))
+    return _with_added(source, case, generation, load.sub(generation, fill_value=0), inverter)
 
 
 def _by_bus(key: str, added: Added | None, shape: Floats, case: Case) -> pd.DataFrame:
@@ -91,38 +101,50 @@ def _by_bus(key: str, added: Added | None, shape: Floats, case: Case) -> pd.Data
     return pd.DataFrame(columns, times, dtype=float)
 
 
-def _with_added(source: object, case: Case, generation: pd.DataFrame, net: pd.DataFrame) -> Iterable[Operation]:
-    grid = case.grid
-
+def _with_added(
+    source: object, case: Case, generation: pd.DataFrame, net: pd.DataFrame, inverter: Setting | None
+) -> Case:
     def whole(table: pd.DataFrame, rows: slice) -> Floats:
-        return table.iloc[rows].reindex(columns=grid.columns, fill_value=0.0).to_numpy()
+        return table.iloc[rows].reindex(columns=case.grid.columns, fill_value=0.0).to_numpy()
 
-    if not isinstance(source, Scenario):
-        for rows, loads, generation_kw in case.blocks:
-            yield Operation(rows, loads.plus(whole(net, rows)), generation_kw + whole(generation, rows))
-        return
-    profile, places = grid.site.background_kw, grid.columns.get_indexer(net.columns)
-    steady = pd.DataFrame(np.broadcast_to(profile.constant[places], net.shape), net.index, net.columns)
-    varying = pd.DataFrame(profile.values.reshape(len(net), -1), net.index, grid.columns[profile.positions])
-    changed = replace(source, background_kw=varying.combine_first(steady).add(net, fill_value=0))
-    changed_grid = grid_under(changed, "voltage_impact")
-    for rows, loads, generation_kw in operations(changed, changed_grid):
-        others_kw = grid.background_generation_kw(rows) - changed_grid.background_generation_kw(rows)
-        yield Operation(rows, loads, generation_kw + others_kw + whole(generation, rows))
+    site, offered_kw = case.grid.site, np.empty((len(net), 0))
+    if inverter is not None:
+        offered_kw = generation.to_numpy()
+        site = with_added_inverters(
+            site, inverter, site.columns.get_indexer(generation.columns), offered_kw.max(axis=0)
+        )
+    grid = grid_with_added(site, partial(whole, net), offered_kw)
+    if isinstance(source, Scenario):
+        blocks: Iterable[Operation] = operations(setup_of(source)._replace(site=site), grid)
+    else:
+        blocks = [at_own_loads(grid, before.loads.state) for before in case.blocks]
+    blocks = (one._replace(generation_kw=one.generation_kw + whole(generation, one.rows)) for one in blocks)
+    return case._replace(grid=grid, blocks=blocks)
 
 
 def solved(case: Case, progress: Callable[[int], object]) -> State:
-    grid, intervals = case.grid, len(case.timeline.times)
+    grid, intervals, hunting = case.grid, len(case.timeline.times), 0
     by_bus = np.empty((2, intervals, len(grid.buses)), np.float32)
-    loading = np.empty((intervals, len(grid.rated_branches)), np.float32)
-    state = State(by_bus[0], by_bus[1], loading, np.empty(intervals), np.empty(intervals), np.empty(intervals, bool))
-    for rows, loads, generation_kw in case.blocks:
-        flow, without = grid.ac(loads), grid.ac(loads.plus(generation_kw))
-        values = flow.vm_pu - 1, flow.vm_pu - without.vm_pu, flow.loading_percent, flow.loss_kw, flow.slack_kw
-        for table, value in zip(state, (*values, flow.converged), strict=True):
-            table[rows] = value
+    state = State(
+        off_nominal_pu=by_bus[0],
+        rise_pu=by_bus[1],
+        loading_percent=np.empty((intervals, len(grid.rated_branches)), np.float32),
+        loss_kw=np.empty(intervals),
+        slack_kw=np.empty(intervals),
+        converged=np.empty(intervals, bool),
+        control_state=np.empty((intervals, len(grid.site.controls.base_state()))),
+        curtailed_kw=np.empty(intervals),
+    )
+    for block in case.blocks:
+        rows, loads = block.rows, block.loads
+        flow, without = grid.ac(loads), grid.ac(without_generation(grid, loads, block.generation_kw))
+        state.off_nominal_pu[rows], state.rise_pu[rows] = flow.vm_pu - 1, flow.vm_pu - without.vm_pu
+        state.loading_percent[rows], state.loss_kw[rows] = flow.loading_percent, flow.loss_kw
+        state.slack_kw[rows], state.converged[rows] = flow.slack_kw, flow.converged
+        state.control_state[rows], state.curtailed_kw[rows] = loads.state, shed_kw(loads, flow).sum(axis=1)
+        hunting += block.hunting
         progress(rows.stop)
-    return state
+    return state._replace(hunting=hunting)
 
 
 def check_comparable(before: Case, after: Case) -> None:

@@ -69,6 +69,11 @@ def assess(case: Case, state: State, bounds: Bounds) -> Assessment:
         "peak_reverse_flow_kw": reverse_kw.max(),
         "diverged_hours": (~state.converged).sum() * hours,
     }
+    if grid.site.inverters.units:
+        totals["inverter_curtailed_kwh"], intervals["inverter_curtailed_kw"] = (
+            state.curtailed_kw.sum() * hours,
+            state.curtailed_kw,
+        )
     return Assessment(buses, branches, intervals, totals)
 
 

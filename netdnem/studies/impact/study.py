@@ -10,12 +10,17 @@ from netdnem.results.result import Tables
 from netdnem.running.run import Progress
 from netdnem.scenario.band import Band
 from netdnem.scenario.feeder_source import FeederSource
+from netdnem.scenario.inverter_settings import InverterSpec
 from netdnem.scenario.scenario import Scenario
+from netdnem.studies.added_pv import inverter_setting, inverter_words
 from netdnem.studies.criteria import Criterion, bounds_of, notes_on
+from netdnem.studies.impact.controls import control_table, moves_in_words
 from netdnem.studies.impact.states import Added, Case, State, case_of, check_comparable, solved
 from netdnem.studies.impact.statistics import assess
+from netdnem.studies.operation import controls_words, hunting_notes
 
 _SIDES = ("before", "after")
+LEAST_TOLD_KWH = 0.05
 
 
 class VoltageImpact(Tables):
@@ -33,6 +38,9 @@ class VoltageImpact(Tables):
         By rated branch, before and after.
     intervals
         Over time, before and after: worst voltages and loading, losses, and the flow at the slack. Scenarios only.
+    controls
+        Where regulators or switched capacitors act: each one's lowest and highest position, before and after, as a
+        ratio in per unit or a count of closed steps, and its operations.
     buses, branches
         The feeder after the change.
     """
@@ -51,10 +59,13 @@ def voltage_impact(
     *,
     add_pv_kw: Added | None = None,
     add_load_kw: Added | None = None,
+    inverter: InverterSpec | None = None,
     criterion: Criterion | str | None = None,
     progress: Progress | None = None,
 ) -> VoltageImpact:
     """Solve a feeder in AC before and after a change, and assess both by one criterion.
+
+    The feeder's controls act on both sides, unless they are locked.
 
     Parameters
     ----------
@@ -65,6 +76,8 @@ def voltage_impact(
     add_pv_kw, add_load_kw
         New connections that are not members, by bus, at unity power factor: a Series over time, or a number. A number
         is PV's peak, in the shape of the community's PV; or a constant load.
+    inverter
+        How the added PV answers its voltage: a preset such as ``"ieee1547-b"``, or curves as `Members` takes.
     criterion
         A `Criterion`, or ``"ansi"`` or ``"en50160"``. By default, the band of ``before`` and 100 % loading.
     progress
@@ -72,7 +85,10 @@ def voltage_impact(
     """
     if after is None and not add_pv_kw and not add_load_kw:
         raise InputError("There is no change to study. Give a second scenario or feeder, or PV or load to add.")
-    cases = case_of(before), case_of(before if after is None else after, add_pv_kw, add_load_kw)
+    setting = inverter_setting(inverter)
+    if setting is not None and not add_pv_kw:
+        raise InputError("`inverter` is for added PV, and `add_pv_kw` adds none.")
+    cases = case_of(before), case_of(before if after is None else after, add_pv_kw, add_load_kw, setting)
     check_comparable(*cases)
     bands = cases[0].grid.site.band, _carried_over(cases[0].grid.site.band, cases[1].grid.site.band)
     bounds = [bounds_of(criterion, band) for band in bands]
@@ -102,9 +118,17 @@ def voltage_impact(
         for side, state in zip(_SIDES, states, strict=True)
         if not state.converged.all()
     ]
+    for side, state in zip(_SIDES, states, strict=True):
+        notes += hunting_notes(state.hunting, f" {side} the change")
+    before_kwh, after_kwh = (side.totals.get("inverter_curtailed_kwh", 0.0) for side in sides)
+    if after_kwh - before_kwh >= LEAST_TOLD_KWH:
+        words = f"Inverters shed {after_kwh:,.1f} kWh of PV after the change, against {before_kwh:,.1f} kWh before."
+        notes.insert(0, f"{words} The verdict holds for what they deliver.")
     summary = {
         "feeder": cases[1].grid.feeder.name,
         "criterion": bounds[1].words,
+        "controls": controls_words([cases[1].grid.site]),
+        "inverter": inverter_words(inverter),
         "v_min_pu": 0.95,  # where every bus is exempt
         "v_max_pu": 1.05,
         **bands[1].with_limits(bounds[1].v_min_pu, bounds[1].v_max_pu).summary(),
@@ -112,6 +136,9 @@ def voltage_impact(
         "passes_after": sides[1].totals["passes"],
         "warnings": list(dict.fromkeys(notes)),
     }
+    if len(controls := _side_by_side(list(map(control_table, cases, states)))):
+        tables["controls"] = controls
+        summary["control_moves"] = moves_in_words(controls, over_time=not cases[0].is_snapshot)
     return VoltageImpact(tables, summary)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,10 @@ from netdnem.studies.price_curve.thresholds import community_thresholds, corners
 POINTS = 201
 HEADROOM = 1.25
 _COLUMNS = ("community_price", "price_zone", "meter_kw", "curtailed_kw", "status", "binding_limits", "ac_violation")
+_CONTROLS_ACT = (
+    "The feeder's controls act along the curve: taps follow the growing generation from their base state, inverters "
+    "are rated for the curve's end, and a capacitor's clock does not stay at this time. The thresholds ignore them."
+)
 
 
 class PriceCurve(Tables):
@@ -70,8 +75,10 @@ def price_curve(
     curve = result.intervals.filter(_COLUMNS)
     if setup.site and setup.mechanism.sees_feeder:
         curve = curve.assign(min_bus_price=result.prices.min(axis=1), max_bus_price=result.prices.max(axis=1))
-    summary = {"time": setup.timeline.times[row].isoformat(), "mechanism": setup.mechanism.name}
+    summary: dict[str, Any] = {"time": setup.timeline.times[row].isoformat(), "mechanism": setup.mechanism.name}
     tables = {"curve": curve.set_axis(pd.Index(generation_kw, name="generation_kw")), "thresholds": thresholds}
+    if setup.site and setup.site.has_acting_controls:
+        summary["warnings"] = [_CONTROLS_ACT]
     return PriceCurve(tables, summary | {"generation_kw": own_kw})
 
 

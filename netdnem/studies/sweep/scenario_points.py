@@ -49,11 +49,14 @@ def _keys_of(scenario: Scenario) -> list[str]:
     sections = {
         "market": list(Market.model_fields),
         "tariff": [field.name for field in fields(Tariff)],
-        "members": [*SCALE_KEYS, "elasticity", "reference_price", "responsive"],
+        "members": [*SCALE_KEYS, "elasticity", "reference_price", "responsive", "inverter"],
         "feeder": [] if scenario.feeder is None else [*BAND_KEYS, "v_slack_pu", "background"],
     }
     sections |= {f"battery.{n}": [field.name for field in fields(Battery)] for n in range(len(scenario.batteries))}
-    sections |= {f"shared_pv.{n}": ["bus", "shares", "curtailable"] for n in range(len(scenario.shared_pv))}
+    sections |= {
+        f"shared_pv.{n}": ["bus", "shares", "curtailable", "inverter", "inverter_kva"]
+        for n in range(len(scenario.shared_pv))
+    }
     return [f"{section}.{key}" for section, keys in sections.items() for key in keys]
 
 
@@ -90,7 +93,7 @@ def _digest(part: Any) -> str:
 def _content(part: Any) -> Any:
     """What has no content to compare, such as a member's function, never equals anything, and so never resumes."""
     match part:
-        case None | str() | Real() | np.generic():
+        case None | str() | Real() | complex() | np.generic():
             return part
         case pd.DataFrame():
             return [[name, _content(column)] for name, column in part.items()], _content(part.index)
@@ -100,13 +103,13 @@ def _content(part: Any) -> Any:
             return str(part.dtype), _content(part.asi8)
         case pd.Index():
             return list(part.names), part.tolist()
-        case np.ndarray() if part.dtype.kind in "fiub":
+        case np.ndarray() if part.dtype.kind in "fiubc":
             return part.dtype.str, part.shape, hashlib.sha256(part.tobytes()).hexdigest()
         case np.ndarray():
             return part.tolist()
         case Feeder():
-            limits = part.exempt, model_of(part).file_limits
-            return _content([part.branches, part.buses, part.slack_bus, part.v_slack_pu, part.notes, *limits])
+            settings = part.exempt, model_of(part).file_limits, model_of(part).controls, model_of(part).is_locked
+            return _content([part.branches, part.buses, part.slack_bus, part.v_slack_pu, part.notes, *settings])
         case Market() | Mapping():
             return [[key, _content(value)] for key, value in dict(part).items()]
         case list() | tuple():
