@@ -81,8 +81,8 @@ def controls_assumed(summary: dict) -> tuple[str, str]:
 def inverter_rows_assumed(summary: dict) -> list[tuple[str, str]]:
     """What a page says of the rows for inverter functions, if it has any."""
     words = (
-        "Under volt-var, volt-watt and network+volt-watt, all members' PV follows {}; volt-var leaves out any volt-watt "
-        "curve. The first two have dnem's one price, and the last has network prices on top."
+        "Under volt-var, volt-watt and network+volt-watt, all members' PV follows {}; volt-var leaves out any "
+        "volt-watt curve. The first two have dnem's one price, and the last has network prices on top."
     )
     return [("Inverters", words.format(summary["inverter"]))] if summary.get("inverter") else []
 

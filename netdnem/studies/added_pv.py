@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
-from feeders.controls.presets import FULL_POWER_PF
 from scipy import sparse
 
 from feeders.arrays import Floats, Ints
+from feeders.controls.presets import FULL_POWER_PF
 from feeders.errors import InputError, listing
 from feeders.interface import model_of
 from netdnem.pricing.balanced_grid import BalancedGrid

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from feeders.controls.presets import InverterSetting
-
 from feeders.errors import InputError
 from feeders.interface import model_of
 from netdnem.scenario.inverter_settings import InverterSpec

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import opendssdirect
@@ -57,7 +58,7 @@ def line_net():
     pandapower.create_transformer_from_parameters(
         net, source, buses[0], 0.25, 20, 0.4, 4, 6, 0, 0, tap_step_percent=100 * TAP_PU, **taps
     )
-    for start, end in zip(buses, buses[1:], strict=False):
+    for start, end in pairwise(buses):
         pandapower.create_line_from_parameters(net, start, end, 0.1, 0.3, 0.15, 0, 1.0)
     pandapower.control.DiscreteTapControl(net, 0, LOW_PU, HIGH_PU)
     return net
@@ -66,7 +67,7 @@ def line_net():
 def community(inverter=None, mechanism="passive", **feeder):
     times = hours(4)
     members = netdnem.Members(
-        pd.DataFrame({"member": HOMES, "bus": HOMES, "curtailable": True}),
+        pd.DataFrame({"member": HOMES, "bus": [2, 3, 4], "curtailable": True}),
         load=pd.DataFrame(np.outer([15, 5, 3, 12], np.ones(3)), times, HOMES),
         pv=pd.DataFrame(np.outer([0, 25, 50, 5], np.ones(3)), times, HOMES),
         elasticity=0.2,
@@ -175,11 +176,11 @@ def test_what_volt_watt_sheds_is_told_and_is_not_capacity(master):
 
 def test_impact_over_time_agrees_with_pandapower_s_controller():
     scenario = community()
-    study = netdnem.voltage_impact(scenario, add_pv_kw={"near": 60})
+    study = netdnem.voltage_impact(scenario, add_pv_kw={2: 60})
     net_kw = (scenario.members.load - scenario.members.pv).to_numpy()
     added_kw = np.outer([0, 0.5, 1, 0.1], [60, 0, 0])
     for side, kw in (("before", net_kw), ("after", net_kw - added_kw)):
-        ours = study.tables[side].loc[["station", *HOMES], ["vm_min_pu", "vm_max_pu"]].to_numpy().T
+        ours = study.tables[side].loc[list("1234"), ["vm_min_pu", "vm_max_pu"]].to_numpy().T
         theirs = pandapower_vm_pu(kw)
         assert ours == pytest.approx(np.array([theirs.min(axis=0), theirs.max(axis=0)]), abs=1e-6)
     assert study.controls["after_operations"].item() > 0
@@ -247,7 +248,8 @@ def test_a_sweep_varies_the_inverters():
 
 
 @pytest.mark.parametrize(
-    ("command", "told"), [(["impact", "--add-pv", "b2=60"], "Taps and capacitors"), (["hosting"], "1 regulator")]
+    ("command", "told"),
+    [(["impact", "--add-pv", "b2=60"], "Taps and capacitors"), (["hosting", "--at", "b2"], "1 regulator")],
 )
 def test_the_commands_take_the_controls_flags(master, tmp_path, command, told):
     for controls in ("acting", "locked"):

@@ -88,7 +88,8 @@ def compare(
         By default all that apply: ``community-envelope`` needs a limit at the meter, and ``network`` a feeder.
     inverter
         The preset or curves of the rows ``volt-var``, ``volt-watt`` and ``network+volt-watt``, in which all of the
-        community's PV has them. The first leaves out the volt-watt curve. With ``"none"``, the default leaves out these rows.
+        community's PV has them. The first leaves out the volt-watt curve. With ``"none"``, the default leaves out
+        these rows.
     progress
         Called with the number of intervals done and their total, over all runs.
     """

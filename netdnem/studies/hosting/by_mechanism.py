@@ -66,10 +66,12 @@ def hosting_by_mechanism(
         It is not changed. It needs a feeder, and some PV to scale.
     mechanisms
         By default all: ``passive``, ``standalone``, ``dnem``, ``fixed-limits``, ``envelopes``, ``network``, and the
-        three rows for inverters. Under limits and network prices any PV may be curtailed, whatever the members table says.
+        three rows for inverters. Under limits and network prices any PV may be curtailed, whatever the members
+        table says.
     inverter
         The preset or curves of the rows ``volt-var``, ``volt-watt`` and ``network+volt-watt``, in which all of the
-        community's PV has them. The first leaves out the volt-watt curve. With ``"none"``, the default leaves out these rows.
+        community's PV has them. The first leaves out the volt-watt curve. With ``"none"``, the default leaves out
+        these rows.
     criterion
         By default the scenario's band, and 100 % loading.
     curtailment_percent

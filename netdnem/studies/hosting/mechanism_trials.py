@@ -76,7 +76,7 @@ class Span:
         return self._background_loss_kw[rows.start]
 
     def envelopes_kw(self, multiple: float) -> Floats:
-        """Export limits in proportion to today's sizes. They change with the level only through shared PV and inverters."""
+        """Export limits in proportion to today's sizes. Only shared PV and inverters tie them to the level."""
         multiple = multiple if self.setup.shared_pv or has_inverters(self.setup) else 1.0
         if multiple not in self._envelopes_kw:
             setup = scaled(self.setup, multiple)

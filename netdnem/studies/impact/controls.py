@@ -15,7 +15,7 @@ def control_table(case: Case, state: State) -> pd.DataFrame:
     A position is a ratio in per unit, or a count of closed steps.
     """
     regulators, capacitors = case.grid.site.controls.regulators, case.grid.site.controls.capacitors
-    names = pd.Index([one.name for one in (*regulators, *capacitors)], dtype=object, name="control")
+    names = pd.Index([one.name for one in regulators] + [one.name for one in capacitors], dtype=object, name="control")
     position = state.control_state[:, : len(names)]
     step = np.array([one.step_pu or np.nan for one in regulators] + [1.0] * len(capacitors))
     columns = {
@@ -38,5 +38,5 @@ def moves_in_words(table: pd.DataFrame, *, over_time: bool) -> str:
     words = f"The change moves {len(moved)} of {len(table)}: {listing(moves, MOST_NAMED)}."
     if not over_time:
         return words if moved else "The change moves none."
-    steps = table[["before_operations", "after_operations"]].sum()
-    return f"{words if moved else 'Each keeps its range.'} They take {steps.iloc[0]:,.0f} steps before it and {steps.iloc[1]:,.0f} after."
+    before, after = table[["before_operations", "after_operations"]].sum()
+    return f"{words if moved else 'Each keeps its range.'} They take {before:,.0f} steps before and {after:,.0f} after."
