@@ -23,7 +23,7 @@ STIFF = "model=1 vminpu=0 vlowpu=0 vmaxpu=9"
 REGULATED = f"{STREET}new regcontrol.t transformer=t winding=2 vreg=234 band=3 ptratio=1 ctprim=100 r=3\n{BASES}"
 VOLT_WATT = {"volt_watt": [(1.03, 1.0), (1.045, 0.0)]}
 HOMES = ["near", "middle", "far"]
-TAP_PU, LOW_PU, HIGH_PU = 0.0125, 1.0, 1.03
+TAP_PU, LOW_PU, HIGH_PU = 0.0125, 0.998, 1.028
 
 
 def engine(*commands):
