@@ -9,6 +9,7 @@ import pytest
 
 import netdnem
 from netdnem import report
+from netdnem.cosim import Stepper
 
 FORMAT_1 = Path(__file__).with_name("format-1")
 SAVED = {"run": netdnem.Result, "run-parquet": netdnem.Result, "compare": netdnem.Comparison}
@@ -39,3 +40,14 @@ def test_the_scenario_gives_the_result_that_was_saved_from_it():
             now.tables[name], then.tables[name], check_freq=False, check_index_type=False, atol=1e-5
         )
     assert netdnem.audit(then).verdicts.loc["profit_neutrality", "verdict"] == "holds"
+
+
+def test_a_steppers_state_opens_although_its_feeder_now_has_acting_controls():
+    pytest.importorskip("opendssdirect")
+    folder = FORMAT_1 / "regulated"
+    stepper = Stepper.resume(netdnem.load_scenario(folder / "scenario.toml"), folder / "state.json")
+    assert stepper.number == 1 and stepper.bills["import_kwh"].sum() == pytest.approx(2)
+    assert len(stepper.price().taps) == 1
+    other = netdnem.load_scenario(folder / "scenario.toml", {"feeder.load_scale": 2})
+    with pytest.raises(netdnem.InputError, match="They differ in: feeder"):
+        Stepper.resume(other, folder / "state.json")
