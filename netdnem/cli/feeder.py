@@ -15,7 +15,7 @@ def feeder(
         typer.Argument(
             metavar="SOURCE",
             help="A branch table; a pandapower, MATPOWER or OpenDSS file; the name of a pandapower net; a SimBench "
-            "code; ieee13, ieee13-three-phase or generated:BUSES.",
+            "code; ieee13, ieee13-three-phase, ieee13-regulated or generated:BUSES.",
         ),
     ],
     out: options.Out,
