@@ -19,6 +19,7 @@ from feeders.interface import Connection, FeederModel, Layout, Snapshot
 from feeders.unbalanced.circuit import GROUND, Circuit, Device, Element, phase_name
 from feeders.unbalanced.connections import phases_of
 from feeders.unbalanced.controlled import controlled_of
+from feeders.unbalanced.known_moves import KnownMoves
 from feeders.unbalanced.linear import linear_model
 from feeders.unbalanced.points import Point, Points, connected_at, nominal_pu, points_of
 from feeders.unbalanced.powerflow import PhaseFlow, magnitudes, phase_flow, unbalance_percent
@@ -38,6 +39,7 @@ class UnbalancedModel(FeederModel):
     circuit: Circuit
     wires: Wires
     devices: tuple[Device, ...] = ()  # the circuit's loads and generators that are fed, and were not taken off
+    known_moves: KnownMoves | None = None  # of its controls, if members were taken from it
 
     @classmethod
     def of(cls, circuit: Circuit) -> Self:

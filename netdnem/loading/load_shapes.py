@@ -20,6 +20,7 @@ from feeders.formats.opendss.over_time import Course, OwnFlow, base_course, cour
 from feeders.interface import changed, model_of
 from feeders.unbalanced.circuit import Schedule
 from feeders.unbalanced.controlled import controlled_of
+from feeders.unbalanced.known_moves import KnownMoves, marks_of
 from feeders.unbalanced.model import UnbalancedModel
 from feeders.unbalanced.points import Point, points_of
 from feeders.unbalanced.powerflow import magnitudes, phase_flow
@@ -83,7 +84,10 @@ def network_series(
         if np.ptp(course.source_share):
             notes.append("`v_slack_pu` is given, so the source's own shape is not followed.")
     hour = (np.asarray(times.hour + times.minute / 60 + times.second / 3600) + step / pd.Timedelta(hours=1)) % 24
-    members, background, _ = split.frames(course, v_slack_pu, hour, times, notes)
+    members, background, state, total_kva = split.frames(course, v_slack_pu, hour, times, notes)
+    if state.size:
+        marks = marks_of(whole.controls, total_kva.real, total_kva.imag, v_slack_pu, hour[: len(state)])
+        feeder = changed(feeder, known_moves=KnownMoves.of(marks, whole.controls.base_state(), state))
     for key, frame in background.items() if given.get("background", True) else ():
         own = given.get(key)
         if len(frame.columns) and isinstance(own, pd.DataFrame | None):
@@ -110,6 +114,7 @@ class _Frames(NamedTuple):
     members: dict[str, pd.DataFrame]  # arguments of ``Members``
     background: dict[str, pd.DataFrame]  # and of ``Scenario``
     state: Floats  # of the controls
+    total_kva: Complexes  # by row, of members and background
 
 
 class _Split:
@@ -188,6 +193,7 @@ class _Split:
             members | {"q_kvar": frame(q_kvar, self.names)},
             {key: frame(values, columns[differs]) for key, values in background.items()},
             state,
+            load.sum(axis=1) - pv.sum(axis=1) + 1j * q_kvar.sum(axis=1) + kva.sum(axis=1),
         )
 
     def _note_bands(self, beyond: Floats, notes: list[str]) -> None:
@@ -220,7 +226,7 @@ def _unpriced_vm_pu(
     offered_kw: Floats,
 ) -> Floats:
     """Rows × nodes: the voltages that these series give, with members connected as a run connects them."""
-    table, (members, background, state) = chosen.table, frames
+    table, (members, background, state, _) = chosen.table, frames
     connected = [feeder.connected_at(bus, phase) for bus, phase in zip(table["bus"], table["phase"], strict=True)]
     points = points_of(feeder.wires, feeder.devices, {point for some in connected for point in some})
     p_kw, q_kvar = feeder.own_loads(points)
@@ -237,7 +243,7 @@ def _unpriced_vm_pu(
         dict(zip(table["member"], connected, strict=True)),
     )
     for k, unit in enumerate(units):
-        some = of_member.get(chosen.elements["member"][unit.name])
+        some = of_member.get(chosen.elements["member"][unit.name], [])
         columns = [column[point] for point in some] if some else [points.columns.get_loc(unit.name)]
         placement[columns, k] = 1 / len(columns)
     controlled = controlled_of(feeder.circuit, feeder.wires, points, feeder.controls, units, placement.tocsc())

@@ -15,6 +15,7 @@ from feeders.formats.opendss.engine import is_installed
 from feeders.interface import model_of
 from feeders.unbalanced.controlled import Controlled, controlled_of
 from feeders.unbalanced.feeder import ThreePhaseFeeder
+from feeders.unbalanced.known_moves import marks_of
 from feeders.unbalanced.linear import LinearModel, in_state, linear_model
 from feeders.unbalanced.powerflow import PhaseFlow, magnitudes, phase_flow, unbalance_percent
 from feeders.unbalanced.sensitivity import Adjoint, current_gradient, loss_gradient
@@ -136,8 +137,16 @@ class UnbalancedGrid(Grid):
 
     def settle(self, loads: Loads, start: Floats, in_sequence: bool = True) -> Settled:
         p_kw, q_kvar, v_slack_pu, _, offered_kw, hour = loads.for_each(len(np.atleast_2d(start)))
-        network = self.wires, self.points, self.controlled
-        return Settled(*settle(*network, p_kw, q_kvar, v_slack_pu, offered_kw, hour, start, in_sequence))
+
+        def from_state(rows: slice, state: Floats) -> tuple[Floats, Bools]:
+            given = p_kw[rows], q_kvar[rows], v_slack_pu[rows], offered_kw[rows], hour[rows]
+            return settle(self.wires, self.points, self.controlled, *given, state, in_sequence)
+
+        known = model_of(self.feeder).known_moves
+        if known is None or not len(hour) or known.state.shape[1] != np.shape(start)[-1]:
+            return Settled(*from_state(slice(None), start))
+        marks = marks_of(self.site.controls, p_kw.sum(axis=1), q_kvar.sum(axis=1), v_slack_pu, hour)
+        return Settled(*known.settled(from_state, marks, start, in_sequence))
 
     def _state(self, flow: PhaseFlow) -> AcState:
         vm_pu, loading = magnitudes(self.points.across @ flow.voltage), magnitudes(flow.current) / self.rating_kva
