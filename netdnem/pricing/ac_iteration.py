@@ -81,12 +81,13 @@ class _Search:
         )
         self.allowance: Limits | None = None  # by which the grid's limits are widened
         self.settled, self.error = np.zeros(intervals, dtype=bool), np.full(intervals, np.inf)
+        self.unmet_rounds = np.zeros(intervals, int)
         self.has_failed, self.last_safe = np.zeros(intervals, dtype=bool), dict[int, tuple[Solution, _Correction]]()
         self.trust, self.stride, self.last_moves_kw = np.ones(intervals), np.ones(intervals), np.zeros(lower.shape)
 
-    def iterate(self, at: Ints, first_round: int = 0) -> None:
-        self.trust[at], self.stride[at], self.error[at] = 1.0, 1.0, np.inf
-        for done in range(first_round, MAX_ROUNDS + SAFETY_ROUNDS):
+    def iterate(self, at: Ints) -> None:
+        self.trust[at], self.stride[at], self.error[at], self.unmet_rounds[at] = 1.0, 1.0, np.inf, 0
+        for done in range(MAX_ROUNDS + SAFETY_ROUNDS):
             at = self.correct(at, done)
             if not len(at) or done == MAX_ROUNDS + SAFETY_ROUNDS - 1:
                 break
@@ -94,7 +95,7 @@ class _Search:
 
     def correct(self, at: Ints, done: int) -> Ints:
         """Update the corrections of the intervals that have not settled, and return those to be cleared again."""
-        solution, used, is_last_resort = _rows(self.solution, at), _rows(self.used, at), done >= MAX_ROUNDS
+        solution, used = _rows(self.solution, at), _rows(self.used, at)
         point, bus_kw, exact = self._operating_point(at, solution.kw)
         most_pv_kw = self._most_pv_kw(at, solution.kw, point)
         allowance = None if self.allowance is None else _rows(self.allowance, at)
@@ -114,11 +115,16 @@ class _Search:
         is_early, is_unmet = bound_error * BOUND_TOLERANCE > EARLY, solution.status & LIMIT_UNMET > 0
         price[is_early & is_unmet] = used.price[is_early & is_unmet]
         self.has_failed[at] = ~exact | is_unmet
+        self.unmet_rounds[at] = (self.unmet_rounds[at] + 1) * (is_unmet | (self.unmet_rounds[at] >= self.rows.patience))
+        is_last_resort = (done >= MAX_ROUNDS) | (self.unmet_rounds[at] > self.rows.patience)
         self._keep_if_safe(at[is_early & ~self.has_failed[at] & ~is_incomplete])
 
         moved_kw = (solution.kw - used.around_kw) * (self.problem.curves.shape == STEP)
-        scale = np.maximum(self.problem.price_scale, np.abs(solution.price[:, FIRST_BUS:] + used.price))
-        price_error = (np.abs(price - used.price) / scale).max(axis=1)
+        cap = self.problem.price_cap
+        answered, exact_price = (np.clip(solution.price[:, FIRST_BUS:] + one, -cap, cap) for one in (used.price, price))
+        price_error = (np.abs(exact_price - answered) / np.maximum(self.problem.price_scale, np.abs(answered))).max(
+            axis=1
+        )
         price_error += used.damping * np.abs(moved_kw).max(axis=1, initial=0) / self.problem.price_scale
         price_error /= PRICE_TOLERANCE
         keeps_limits = exact & ~is_incomplete & (bound_error <= 1)
@@ -126,11 +132,11 @@ class _Search:
         # A damped step does not quite answer its price, so an interval that has not settled must end undamped.
         finished = self.settled[at] | ((~point.converged | (keeps_limits & is_last_resort)) & (used.damping == 0))
         damping = np.zeros(len(at))
-        if is_last_resort:
-            price, price_error = used.price.copy(), np.zeros(len(at))
-        elif done:
+        price[is_last_resort], price_error[is_last_resort] = used.price[is_last_resort], 0.0
+        if done:
             size_kw = np.abs(solution.kw).max(axis=1) + 1e-3
             damping = self._damping(moved_kw, price - used.price, used.damping, price_error <= 1, size_kw)
+            damping[is_last_resort] = 0.0
         self._trust_less_if_stuck(at, np.where(damping > 0, 0, np.maximum(price_error, bound_error)), done)
 
         fresh = _Correction(*limits, price, damping, solution.kw, loss_kw, is_unreachable, most_pv_kw)

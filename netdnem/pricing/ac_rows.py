@@ -21,9 +21,9 @@ from netdnem.solver.problem import Limits, Network, Problem, SensitivityRows, So
 from netdnem.solver.workspace import most_coupled_rows
 
 FIRST_BUDGET = 6  # rows of one kind taken in at once, or as many as already bind
-MOST_UNMET = 16  # of one kind; further rows would only add to prices that are at their cap
+MOST_UNMET = 12  # of one kind; further rows would only add to prices that are at their cap
 REFRESH_SHARE = 0.02  # rows are derived again once this share of the kW in play has moved
-NEGLIGIBLE = 1e-3  # in per unit of voltage or of a rating
+NEGLIGIBLE = 5e-3  # in per unit of voltage or of a rating
 
 
 class Bounds(NamedTuple):
@@ -34,6 +34,8 @@ class Bounds(NamedTuple):
 
 class TreeRows:
     """Every limit has its LinDistFlow row. Arguments by interval hold the intervals ``at``, where there is one."""
+
+    patience = 80  # rounds in a row with a dual at its cap, after which the optimum is no longer sought
 
     def __init__(self, bare: Problem, grid: Grid, given: Loads) -> None:
         self.problem, self.is_unreachable = on_feeder(bare, grid, given)
@@ -62,6 +64,8 @@ class TreeRows:
 class WorkingSet(TreeRows):
     """The solver's rows are the meter, its envelope, and then the working set, each scaled to a largest weight of 1."""
 
+    patience = 12
+
     def __init__(self, bare: Problem, grid: Grid, given: Loads) -> None:
         self.grid, intervals, nodes = grid, len(bare.buy), grid.node_count
         self.first, self.meter_rows = 2 * nodes, slice(nodes, nodes + FIRST_BUS + 1)
@@ -83,9 +87,10 @@ class WorkingSet(TreeRows):
         for bounds, meter_bounds in zip(limits, bare.limits, strict=True):
             bounds[:, nodes + FIRST_BUS] = meter_bounds[:, bare.network.envelope_row()]
         self.problem = bare._replace(network=network, node_of_owner=grid.node_of_owner, limits=limits)
-        size_kw = np.maximum(np.abs(bare.curves.min_kw), np.abs(np.nan_to_num(bare.curves.max_kw, posinf=1e12)))
         by_bus = grid.to_solver_buses(grid.node_of_owner[bare.curves.owner] - FIRST_BUS)
-        self.size_kw = np.broadcast_to(size_kw @ by_bus, self.derived_at_kw.shape)
+        self.least_kw, self.most_kw = (
+            np.broadcast_to(np.minimum(kw, 1e12) @ by_bus, self.derived_at_kw.shape) for kw in bare.curves[-2:]
+        )
 
     def clear(self, problem: Problem, at: Ints) -> Solution:
         count = max(int((self.limit[at] > 0).sum(axis=1).max()), 1)
@@ -98,7 +103,7 @@ class WorkingSet(TreeRows):
     def bounds(self, at: Ints, point: OperatingPoint, bus_kw: Floats, allowance: Limits | None) -> Bounds:
         margins, is_unreachable = point.margins()
         if self.unpriced is None:
-            self.unpriced = Limits(np.fmax(margins.lower, 0), np.fmin(margins.upper, 0))
+            self.unpriced, self.unpriced_kw = Limits(np.fmax(margins.lower, 0), np.fmin(margins.upper, 0)), bus_kw
         self.point, self.bus_kw, self.margins = point, bus_kw, _widened(margins, allowance)
         self.entering = self._most_violated(at)
         is_incomplete = np.bincount(self.entering[0], minlength=len(at)) > 0
@@ -116,7 +121,7 @@ class WorkingSet(TreeRows):
         is_capped = self.by_limit(everywhere, _is_capped(dual, self.problem).astype(float)) > 0
         rows, probe = slice(self.first, self.first + count), np.random.default_rng(0).normal(size=self.weights.shape[2])
         for t in np.flatnonzero(self.is_binding.any(axis=1)):
-            group, size_kw = self.grid.row_group[self.limit[t, :count]], self.size_kw[t].sum()
+            group, size_kw = self.grid.row_group[self.limit[t, :count]], np.abs(self.unpriced_kw[t]).sum() + 1e-3
             alike = group[:, np.newaxis] == group
             for values in (self.weights[t] @ probe, *(np.nan_to_num(side[t, rows] / size_kw) for side in limits)):
                 alike &= np.abs(values[:, np.newaxis] / 2 - values / 2) < 1e-6
@@ -142,7 +147,7 @@ class WorkingSet(TreeRows):
         self._admit(at, case[keep[case]], row[keep[case]], limits)
 
     def _admit(self, at: Ints, case: Ints, row: Ints, limits: Limits) -> None:
-        """A violated limit that all the members' power hardly moves is not pursued, but held where it was unpriced."""
+        """A violation that members can neither mend nor much lessen is not pursued, but held where it was unpriced."""
         if not len(case):
             return
         t, order = at[case], np.arange(len(case)) - np.searchsorted(case, case)
@@ -153,9 +158,13 @@ class WorkingSet(TreeRows):
         weights, scale = self._derive(t, case, place), self.scale[t, place]
         assert self.unpriced is not None
         excess = self.unpriced.lower[t, row] - self.unpriced.upper[t, row]
-        movable = np.einsum("rb,rb->r", np.abs(weights), self.size_kw[t]) * scale
+        helps = weights * np.where(self.unpriced.lower[t, row] > 0, 1, -1)[:, np.newaxis]
+        utmost_kw = np.where(helps > 0, self.most_kw[t], self.least_kw[t])
+        movable = (helps * (utmost_kw - self.unpriced_kw[t])).sum(axis=1) * scale
         is_fixed = scale < np.where(row < self.grid.voltage_rows.stop, LEAST_DROP, LEAST_FLOW)
-        self.is_held[t, place] = is_fixed | (movable < np.minimum(excess, NEGLIGIBLE * self.grid.row_unit[row]))
+        self.is_held[t, place] = is_fixed | (
+            (excess > 0) & (movable < np.minimum(excess, NEGLIGIBLE * self.grid.row_unit[row]))
+        )
         self.scale[t[is_fixed], place[is_fixed]] = np.inf
         for side, fresh in zip(limits, self._limits(at), strict=True):
             side[case, self.first + place] = fresh[case, self.first + place]
@@ -194,9 +203,8 @@ class WorkingSet(TreeRows):
 
     def _most_violated(self, at: Ints) -> tuple[Ints, Ints]:
         """Cases, in order, and rows: the worst few of each kind that are worse than their neighbours on the feeder."""
-        grid, limit, own = self.grid, self.limit[at], self._own_margins(at)
+        grid, limit = self.grid, self.limit[at]
         excess = np.fmax(self.margins.lower, -self.margins.upper)
-        np.put_along_axis(excess, limit, np.fmax(own.lower, -own.upper), axis=1)
         excess /= grid.row_unit
         case, row = np.nonzero(excess > 1e-3 * VIOLATION_PU)
         size, above = excess[case, row], grid.upstream_row[row]
@@ -218,7 +226,7 @@ class WorkingSet(TreeRows):
             return np.bincount(kind_of(case, limit[case, place]), minlength=3 * len(at))
 
         is_lost = self.is_unmet[at] | self.is_held[at]
-        budget = np.maximum(count(self.is_binding[at]), FIRST_BUDGET) * (count(is_lost) < MOST_UNMET)
+        budget = np.maximum(count(self.is_binding[at] & ~is_lost), FIRST_BUDGET) * (count(is_lost) < MOST_UNMET)
         kind = kind_of(case, row)
         order = np.lexsort((-size, kind))
         case, row, kind = case[order], row[order], kind[order]
