@@ -60,14 +60,15 @@ def clear_in_ac(bare: Problem, grid: Grid, given: Loads, background: Loads, plan
 class _Search:
     def __init__(self, bare: Problem, grid: Grid, given: Loads, background: Loads, plants: Plants) -> None:
         intervals, buses = len(bare.buy), grid.node_count - FIRST_BUS
-        self.rows, self.bare, self.plants = rows_for(bare, grid, given), bare, plants
+        without_members = grid.point(background, np.zeros((1, len(grid.columns))))
+        self.rows, self.bare, self.plants = rows_for(bare, grid, given, without_members), bare, plants
         self.problem, self.grid, self.given = self.rows.problem, grid, given.for_each(intervals)
         self.meter, self.envelope = grid.node_count, grid.node_count + FIRST_BUS
         self.bus_of_piece = grid.node_of_owner[bare.curves.owner] - FIRST_BUS
         self.to_buses, self.placement = grid.to_solver_buses(self.bus_of_piece), grid.placement(np.arange(buses))
         self.solution = self.rows.clear(self.problem, np.arange(intervals))
         self.solvable_kw = np.zeros((intervals, buses))  # the last at which the AC flow had a solution
-        self.loss_without_kw = np.nan_to_num(grid.point(background, self._by_column(self.solvable_kw[:1])).loss_kw)
+        self.loss_without_kw = np.nan_to_num(without_members.loss_kw)
         lower, upper = (np.repeat(side, intervals // len(side), axis=0) for side in self.problem.limits)
         self.used = _Correction(
             lower,
@@ -301,9 +302,16 @@ class _Search:
             if self.allowance is None:
                 self.allowance = Limits(*np.zeros((2, len(unpriced_kw), self.grid.row_count)))
             for side, sign, first, last in zip(self.allowance, (-1, 1), before, now, strict=True):
-                side[at] = sign * (share * first + (1 - share) * np.fmin(first, last))
+                first_worst, last_worst = self._worst_of_kind(first), self._worst_of_kind(last)
+                side[at] = sign * (share * first_worst + (1 - share) * np.fmin(first_worst, last_worst)) * (first > 0)
             self.used.price[at], self.used.damping[at] = 0.0, 0.0
             self.iterate(self._tied_to(at))
+
+    def _worst_of_kind(self, excess: Floats) -> Floats:
+        """For each voltage row the worst of all voltage rows, in its own units. A rating keeps its own excess."""
+        rows, unit, worst = self.grid.voltage_rows, self.grid.row_unit, excess.copy()
+        worst[:, rows] = (excess[:, rows] / unit[rows]).max(axis=1, keepdims=True) * unit[rows]
+        return worst
 
     def _excess(self, at: Ints, kw: Floats) -> tuple[Floats, Floats]:
         """How far each of the grid's rows lies below its lower bound, and above its upper."""

@@ -37,7 +37,7 @@ class TreeRows:
 
     patience = 80  # rounds in a row with a dual at its cap, after which the optimum is no longer sought
 
-    def __init__(self, bare: Problem, grid: Grid, given: Loads) -> None:
+    def __init__(self, bare: Problem, grid: Grid, given: Loads, without_members: OperatingPoint) -> None:
         self.problem, self.is_unreachable = on_feeder(bare, grid, given)
         self.reach = grid.network.reach()
 
@@ -66,7 +66,7 @@ class WorkingSet(TreeRows):
 
     patience = 12
 
-    def __init__(self, bare: Problem, grid: Grid, given: Loads) -> None:
+    def __init__(self, bare: Problem, grid: Grid, given: Loads, without_members: OperatingPoint) -> None:
         self.grid, intervals, nodes = grid, len(bare.buy), grid.node_count
         self.first, self.meter_rows = 2 * nodes, slice(nodes, nodes + FIRST_BUS + 1)
         capacity = max(
@@ -80,6 +80,10 @@ class WorkingSet(TreeRows):
         self.is_unmet = np.zeros((intervals, capacity), bool)
         self.is_binding = np.zeros((intervals, capacity), bool)
         self.unpriced: Limits | None = None
+        lower, upper = without_members.margins()[0]
+        is_broken = np.stack([lower > 0, upper < 0]) & (np.arange(grid.row_count) < grid.voltage_rows.stop)
+        self.is_broken_anyway = np.broadcast_to(is_broken, (2, intervals, grid.row_count))  # by side of a voltage row
+        self.is_given_up = np.zeros((2, intervals), bool)
         self.is_unreachable, self.reach = np.zeros(intervals, bool), np.ones(self.first + capacity)
 
         network = self._network(np.zeros((1, capacity, nodes - FIRST_BUS)))
@@ -104,10 +108,30 @@ class WorkingSet(TreeRows):
         margins, is_unreachable = point.margins()
         if self.unpriced is None:
             self.unpriced, self.unpriced_kw = Limits(np.fmax(margins.lower, 0), np.fmin(margins.upper, 0)), bus_kw
-        self.point, self.bus_kw, self.margins = point, bus_kw, _widened(margins, allowance)
+        self.point, self.bus_kw, self.margins = point, bus_kw, self._given_up(at, margins, allowance)
         self.entering = self._most_violated(at)
         is_incomplete = np.bincount(self.entering[0], minlength=len(at)) > 0
-        return Bounds(self._limits(at), is_unreachable | self.is_held[at].any(axis=1), is_incomplete)
+        is_unreachable = is_unreachable | self.is_held[at].any(axis=1) | self.is_given_up[:, at].any(axis=0)
+        return Bounds(self._limits(at), is_unreachable, is_incomplete)
+
+    def _given_up(self, at: Ints, margins: Limits, allowance: Limits | None) -> Limits:
+        """The margins, widened where a voltage limit is broken all over the feeder even without the members.
+
+        Once several such rows cannot be met, all of them need only stay within the worst violation without prices.
+        """
+        assert self.unpriced is not None
+        rows, unit, limit = self.grid.voltage_rows, self.grid.row_unit, self.limit[at]
+        widened = _widened(margins, allowance)
+        for side, (sign, wider) in enumerate([(-1, np.minimum), (1, np.maximum)]):
+            is_broken = self.is_broken_anyway[side, at[:, np.newaxis], limit]
+            is_lost = is_broken & (self.is_unmet[at] | self.is_held[at])
+            self.is_given_up[side, at] |= is_lost.sum(axis=1) >= FIRST_BUDGET
+            if len(t := at[case := np.flatnonzero(self.is_given_up[side, at])]):
+                self.is_held[t] &= ~is_broken[case]
+                worst_pu = (-sign * self.unpriced[side][t, rows] / unit[rows]).max(axis=1, keepdims=True)
+                given_up = margins[side][case] + sign * worst_pu * unit * self.is_broken_anyway[side, t]
+                widened[side][case] = wider(widened[side][case], given_up)
+        return widened
 
     def by_limit(self, at: Ints, dual: Floats) -> Floats:
         by_limit = np.zeros((len(at), self.grid.row_count))
@@ -158,6 +182,7 @@ class WorkingSet(TreeRows):
         weights, scale = self._derive(t, case, place), self.scale[t, place]
         assert self.unpriced is not None
         excess = self.unpriced.lower[t, row] - self.unpriced.upper[t, row]
+        excess *= ~(self.is_given_up[:, t] & self.is_broken_anyway[:, t, row]).any(axis=0)
         helps = weights * np.where(self.unpriced.lower[t, row] > 0, 1, -1)[:, np.newaxis]
         utmost_kw = np.where(helps > 0, self.most_kw[t], self.least_kw[t])
         movable = (helps * (utmost_kw - self.unpriced_kw[t])).sum(axis=1) * scale
@@ -250,8 +275,10 @@ class WorkingSet(TreeRows):
         return Network(np.minimum(np.arange(nodes) - 1, 1), np.zeros(nodes), sensitivity_rows)
 
 
-def rows_for(bare: Problem, grid: Grid, given: Loads) -> TreeRows:
-    return (TreeRows if grid.site.phases is None and not grid.site.inverters.units else WorkingSet)(bare, grid, given)
+def rows_for(bare: Problem, grid: Grid, given: Loads, without_members: OperatingPoint) -> TreeRows:
+    return (TreeRows if grid.site.phases is None and not grid.site.inverters.units else WorkingSet)(
+        bare, grid, given, without_members
+    )
 
 
 def _widened(limits: Limits, allowance: Limits | None) -> Limits:

@@ -183,5 +183,6 @@ def test_bad_worlds_are_refused():
 def test_without_mosaik_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "mosaik_api_v3", None)
     monkeypatch.delitem(sys.modules, "netdnem.cosim.simulator", raising=False)
+    monkeypatch.delitem(vars(netdnem.cosim), "MosaikSimulator", raising=False)  # kept from an earlier use
     with pytest.raises(ImportError, match=r"\[mosaik\]"):
         _ = netdnem.cosim.MosaikSimulator
