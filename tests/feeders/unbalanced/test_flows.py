@@ -68,7 +68,7 @@ def test_public_models_match_the_engine_at_base_load_and_with_pv(master, tmp_pat
     for (name, (kw,)), bus, phase, kv in zip(pv.items(), buses.index, phases, buses["vn_kv"], strict=True):
         nodes, kv = ".".join(str("abc".index(letter) + 1) for letter in phase), kv / (3 / (2 * len(phase) - 1)) ** 0.5
         dss.Text.Command(f"new generator.{name} bus1={bus}.{nodes} phases=1 kv={kv} kw={kw} pf=1 vminpu=.5 vmaxpu=2")
-    dss.Solution.Solve()
+    dss.Text.Commands("set controlmode=static\nsolve")
     after = engine_vm_pu(dss)[ours.index]
     assert (after - base).abs().max() > 5e-4
     np.testing.assert_allclose(result.vm_pu.iloc[0][ours.index], after, atol=1e-5)
