@@ -34,11 +34,17 @@ def lines() -> Iterator[Line | str]:
         if not (master := next(folder.glob(pattern), None)):
             yield f"| {label} | skipped: no {pattern} in OPENDSS_MODELS | | | | | |"
             continue
-        scenario = replace(community(master, intervals, (0.9, 1.1)), market=netdnem.Market(mechanism="passive"))
+        scenario = _passive(master, intervals)
         seconds, result = best_of(REPEATS, lambda same=scenario: netdnem.run(same, cross_check="none", threads=1))
         peer_s = min(_opendss_s(scenario) for _ in range(REPEATS))
         work = f"{label}, passive, controls acting"
         yield Line(work, seconds, "OpenDSS, yearly mode", peer_s, 1.5, _check(scenario, result))
+
+
+def _passive(master: Path, intervals: int) -> netdnem.Scenario:
+    """Without the background, which only shifts voltage-dependent loads between their phases."""
+    scenario, market = community(master, intervals, (0.9, 1.1)), netdnem.Market(mechanism="passive")
+    return replace(scenario, market=market, background_kw=None, background_kvar=None)
 
 
 @contextmanager

@@ -20,6 +20,8 @@ from feeders.unbalanced.points import Point, Points, incidence, nominal_pu
 from feeders.unbalanced.wires import Wires, voltages_from
 
 LEAST_CAUTION = 1e-3
+MOST_CAUTION = 5.0
+PATIENCE = 20  # times the sweeps that a flow without inverters may take
 
 
 class InverterPorts(NamedTuple):
@@ -97,15 +99,15 @@ def switch_off(inverters: InverterPorts, offered_kw: Floats, lanes: InverterLane
 
 
 @inner
-def adapts(sweeps: int, relaxation: float) -> bool:
-    """In the first sweeps the loads move the voltages most. After very many, full caution is the surer way."""
-    return 2 <= sweeps < 100 and relaxation == 1
+def caution_from(found: float, expected: float, sweeps: int, relaxation: float) -> float:
+    """The multiple of its greatest effect on the voltages that the next move is taken to have.
 
-
-@inner
-def caution_from(found: float, expected: float, is_adaptive: bool) -> float:
-    """The share of the greatest effect on the voltages that the next move is taken to have."""
-    return max(found / expected, LEAST_CAUTION) if is_adaptive and 0 < found < expected else 1.0
+    In the first sweeps the loads move the voltages most, so nothing can be measured. Units on different phases can
+    chase each other in circles, which only short steps end.
+    """
+    if sweeps >= 200 or relaxation < 1:
+        return MOST_CAUTION
+    return max(found / expected, LEAST_CAUTION) if 2 <= sweeps < 100 and 0 < found < expected else 1.0
 
 
 @inner
@@ -126,9 +128,9 @@ def measure(inverters: InverterPorts, u_re: Floats, u_im: Floats, lanes: Inverte
 
 
 @inner
-def answer(inverters: InverterPorts, lanes: InverterLanes, is_adaptive: bool, p: Floats, q: Floats, lane: int) -> None:
+def answer(inverters: InverterPorts, lanes: InverterLanes, caution: float, p: Floats, q: Floats, lane: int) -> None:
     """Move a lane's outputs, and with them the ports' consumption ``p`` and ``q``."""
-    caution, output = caution_from(lanes.found[lane], lanes.expected[lane], is_adaptive), lanes.output
+    output = lanes.output
     expected = residual_pu = 0.0
     for unit in range(len(lanes.vm_pu)):
         per_kw, per_kvar, vm_pu = inverters.pu_per_kw[unit], inverters.pu_per_kvar[unit], lanes.vm_pu[unit, lane]

@@ -67,14 +67,15 @@ def in_state(model: LinearModel, wires: Wires, points: Points, controlled: Contr
     """The model for each row of a control state."""
     if not state.size:
         return model
-    distinct, place = np.unique(state, axis=0, return_inverse=True)
+    is_new = np.append(True, (state[1:] != state[:-1]).any(axis=1))
+    distinct, place = state[is_new], np.cumsum(is_new) - 1
     nothing = np.zeros((len(distinct), len(points.columns)))
     flow = phase_flow(wires, points, nothing, nothing, np.ones(len(distinct)), controlled, distinct)
     squared, kva = (
         magnitudes(points.across @ flow.voltage) ** 2,
         flow.voltage[wires.conductors.node] * flow.current.conj(),
     )
-    return model._replace(no_load_squared=squared[place.ravel()], no_load_kva=kva.T[place.ravel()])
+    return model._replace(no_load_squared=squared[place], no_load_kva=kva.T[place])
 
 
 def picking(slots: Ints, size: int) -> sparse.csr_array:

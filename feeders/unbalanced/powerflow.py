@@ -14,10 +14,11 @@ from feeders.compiled import inner, kernel
 from feeders.unbalanced.controlled import Controlled
 from feeders.unbalanced.inverter_ports import (
     NO_INVERTERS,
+    PATIENCE,
     InverterLanes,
     InverterPorts,
-    adapts,
     answer,
+    caution_from,
     inverter_lanes,
     measure,
     switch_off,
@@ -25,13 +26,14 @@ from feeders.unbalanced.inverter_ports import (
 from feeders.unbalanced.load_models import share_at
 from feeders.unbalanced.points import Points, Ports
 from feeders.unbalanced.refactoring import Factors, Reduced, fixed_factors, reduced_for, refactor, stamp, substitute
-from feeders.unbalanced.triangular import LANES
+from feeders.unbalanced.triangular import LANES, aligned
 from feeders.unbalanced.wires import Wires
 
 # The share of each sweep's change that is taken, and the most sweeps. In a deep sag a load's current falls so steeply
 # with its voltage that whole steps swing ever wider, so intervals that fail are tried again with shorter ones.
 RELAXATIONS = {1.0: MAX_SWEEPS, 0.4: MAX_SWEEPS, 0.1: 3 * MAX_SWEEPS}
 
+SWINGING_PU = 1e-3  # voltages that still move so far late in a flow with inverters have collapsed
 FEW_INTERVALS = 6  # so few get a lane each; more are quicker in a full set of lanes
 
 _TURN = np.exp(2j * np.pi / 3)
@@ -200,8 +202,8 @@ def lanes_for(system: System, width: int) -> Lanes:
     return Lanes(
         reduced_for(system.factors, width),
         inverter_lanes(system.inverters, width),
-        np.empty((system.factors.inverse.triangular.size + 4, width)),
-        *np.empty((6, len(system.ports.row), width)),
+        aligned(system.factors.inverse.triangular.size + 4, width),
+        *aligned(6, len(system.ports.row), width),
         *np.empty((4, width)),
     )
 
@@ -237,7 +239,7 @@ def _solve(
             stamp(system.factors, scales[first + min(lane, used - 1)], lanes.reduced, lane)
         refactor(system.factors, lanes.reduced.lu, width)
         moving = True
-        for count in range(most_sweeps):
+        for count in range(most_sweeps * (PATIENCE if len(system.inverters.port) else 1)):
             was_moving, moving = moving, sweep(system, lanes, count, relaxation, TOLERANCE_PU, width)
             if not was_moving:  # so all lanes end with a sweep at their frozen voltages
                 break
@@ -282,7 +284,10 @@ def sweep(system: System, lanes: Lanes, count: int, relaxation: float, tolerance
         measure(system.inverters, lanes.u_re, lanes.u_im, lanes.inverters, width)
         for lane in range(width):
             if lanes.moving[lane]:
-                answer(system.inverters, lanes.inverters, adapts(count, relaxation), lanes.p, lanes.q, lane)
+                caution = caution_from(lanes.inverters.found[lane], lanes.inverters.expected[lane], count, relaxation)
+                answer(system.inverters, lanes.inverters, caution, lanes.p, lanes.q, lane)
+                if count > 2 * MAX_SWEEPS and lanes.last_change[lane] > SWINGING_PU:
+                    lanes.v_slack[lane] = math.nan  # which ends the lane as a failure
     _draw_currents(system.ports, lanes, width)
     substitute(system.factors, lanes.reduced, lanes.v_slack, lanes.values, width)
     return _move_voltages(system.ports, lanes, relaxation, tolerance_pu, width)

@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
 from feeders.arrays import Bools, Complexes, Floats, Ints
-from feeders.compiled import inner
-from feeders.unbalanced.triangular import Inverse, Triangular, add_up, add_up_transposed, as_real, lu_of
+from feeders.compiled import inner, kernel
+from feeders.unbalanced.triangular import Inverse, add_up_phasors, add_up_phasors_transposed, lu_of
 
 
 class Terms(NamedTuple):
@@ -40,9 +40,7 @@ class Terms(NamedTuple):
     def add_product(self, scales: Floats, values: Complexes, total: Complexes) -> None:
         """Add the product with columns × cases to ``total``. ``scales`` is cases × controls."""
         if len(self.row):
-            rows, place = np.unique(self.row, return_inverse=True)
-            sums = sparse.csr_array((self.weight, (place, np.arange(len(place)))), (len(rows), len(place)))
-            total[rows] += sums @ (scales.T[self.one] * scales.T[self.other] * values[self.column])
+            _add_product(self, np.ascontiguousarray(scales.T), np.ascontiguousarray(values), total)
 
 
 class Factors(NamedTuple):
@@ -102,13 +100,21 @@ def factors_of(admittance: sparse.csr_array, no_load: Complexes, change: Terms) 
     is_linked[change.row, change.column] = True
     for pivot in range(count):
         is_linked[pivot + 1 :, pivot + 1 :] |= np.outer(is_linked[pivot + 1 :, pivot], is_linked[pivot, pivot + 1 :])
-    inverse = Inverse(Triangular.of(as_real(links)), 2 * enters, 2 * leaves)
-    return Factors(inverse, np.ascontiguousarray(reduced), is_linked, change, no_load[last])
+    return Factors(Inverse.of(links, enters, leaves), np.ascontiguousarray(reduced), is_linked, change, no_load[last])
 
 
 def reduced_for(factors: Factors, width: int) -> Reduced:
     count = len(factors.no_load)
     return Reduced(np.zeros((count, count, 2, width)), np.zeros((count, 2, width)))
+
+
+@kernel("the controls' admittances")
+def _add_product(terms: Terms, scales: Floats, values: Complexes, total: Complexes) -> None:
+    for term in range(len(terms.row)):
+        one, other = scales[terms.one[term]], scales[terms.other[term]]
+        for case in range(total.shape[1]):
+            weight = terms.weight[term] * (one[case] * other[case])
+            total[terms.row[term], case] += weight * values[terms.column[term], case]
 
 
 @inner
@@ -150,9 +156,9 @@ def refactor(factors: Factors, lu: Floats, width: int) -> None:
 @inner
 def substitute(factors: Factors, reduced: Reduced, v_slack_pu: Floats, values: Floats, width: int) -> None:
     """From injected currents to the voltages' deviations from those at no load in the base solution."""
-    triangular, lu, count = factors.inverse.triangular, reduced.lu, len(reduced.lu)
-    middle = (len(triangular.first) - 1) // 2
-    add_up(triangular, values, 0, middle, width)
+    links, lu, count = factors.inverse.links, reduced.lu, len(reduced.lu)
+    middle = len(links.first) - 1  # the slot at which the backward substitution starts
+    add_up_phasors(links, values, 0, middle // 2, width)
     for row in range(count):
         own = values[middle + 2 * row :]
         for part in range(2):
@@ -168,15 +174,15 @@ def substitute(factors: Factors, reduced: Reduced, v_slack_pu: Floats, values: F
             if factors.is_linked[row, column]:
                 _subtract(own, lu[row, column], 1.0, values[middle + 2 * column :], width)
         _multiply(own, lu[row, row], 1.0, width)
-    add_up(triangular, values, middle, 2 * middle, width)
+    add_up_phasors(links, values, middle // 2, middle, width)
 
 
 @inner
 def substitute_transposed(factors: Factors, lu: Floats, values: Floats, width: int) -> None:
     """The transpose of `substitute` as a real map, which conjugates the factors."""
-    triangular, count = factors.inverse.triangular, len(lu)
-    middle = (len(triangular.first) - 1) // 2
-    add_up_transposed(triangular, values, middle, 2 * middle)
+    links, count = factors.inverse.links, len(lu)
+    middle = len(links.first) - 1  # the slot at which the backward substitution starts
+    add_up_phasors_transposed(links, values, middle // 2, middle, width)
     for column in range(count):
         own = values[middle + 2 * column :]
         for row in range(column):
@@ -191,7 +197,7 @@ def substitute_transposed(factors: Factors, lu: Floats, values: Floats, width: i
         for part in range(2):
             for lane in range(width):
                 values[middle + 2 * (column - count) + part, lane] += own[part, lane]
-    add_up_transposed(triangular, values, 0, middle)
+    add_up_phasors_transposed(links, values, 0, middle // 2, width)
 
 
 @inner

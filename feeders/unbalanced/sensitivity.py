@@ -11,7 +11,7 @@ import numpy as np
 
 from feeders.arrays import Complexes, Floats, Ints
 from feeders.compiled import inner, kernel
-from feeders.unbalanced.inverter_ports import adapts, caution_from
+from feeders.unbalanced.inverter_ports import PATIENCE, caution_from
 from feeders.unbalanced.load_models import just_inside, shares
 from feeders.unbalanced.points import Points, incidence
 from feeders.unbalanced.powerflow import RELAXATIONS, LoadedPorts, PhaseFlow, System, system_of
@@ -111,7 +111,7 @@ class Adjoint:
         by_node, by_unit = np.array(gradient, complex, order="C"), np.zeros((len(interval), units))
         if by_inverter_kw is not None:
             by_unit[:] = by_inverter_kw * self.kw_slope[interval]
-        sweeps = RELAXATIONS[self.linearised.relaxation.min(initial=1.0)] * (5 if units else 1)
+        sweeps = RELAXATIONS[self.linearised.relaxation.min(initial=1.0)] * (PATIENCE if units else 1)
         _solve(system, self.linearised, self.responses, _Cases(interval, by_node, by_unit), tolerance, sweeps, lanes)
         by_port = ((self.ports @ by_node) / self.port_voltage[:, interval]).real
         return np.ascontiguousarray((self.draws.T @ by_port).T)
@@ -264,10 +264,10 @@ def _through_units(
             found += weight * (wanted[unit] - new)
             expected += weight * moved[unit] * responses.gain[t, unit]
             wanted[unit] = new
-    caution = caution_from(found, expected, adapts(count, lanes.step[lane]))
+    caution = caution_from(found, expected, count, lanes.step[lane])
     for unit in range(len(by_unit)):
         change = wanted[unit] - by_unit[unit]
-        moved[unit] = lanes.step[lane] * change / (1 + caution * responses.gain[t, unit])
+        moved[unit] = change / (1 / lanes.step[lane] + caution * responses.gain[t, unit])
         by_unit[unit] += moved[unit]
         lanes.change[lane] = max(lanes.change[lane], abs(change))
         lanes.largest[lane] = max(lanes.largest[lane], abs(by_unit[unit]))

@@ -9,6 +9,7 @@ from feeders.balanced.powerflow import TOLERANCE_PU
 from feeders.compiled import inner, kernel
 from feeders.controls.rules import MOST_ROUNDS, act
 from feeders.unbalanced.controlled import Controlled, Discrete, Meters
+from feeders.unbalanced.inverter_ports import PATIENCE
 from feeders.unbalanced.points import Points
 from feeders.unbalanced.powerflow import RELAXATIONS, Given, Lanes, System, fill, lanes_for, posed, sweep
 from feeders.unbalanced.refactoring import refactor, stamp
@@ -115,7 +116,7 @@ def _follow(system: System, discrete: Discrete, state: Floats, scales: Floats, l
 @inner
 def _has_converged(system: System, lanes: Lanes, relaxation: float, most_sweeps: int, tolerance_pu: float) -> bool:
     lanes.moving[0], lanes.last_change[0] = 1.0, 0.0
-    for count in range(most_sweeps):
+    for count in range(most_sweeps * (PATIENCE if len(system.inverters.port) else 1)):
         if not sweep(system, lanes, count, relaxation, tolerance_pu, 1):
             return np.isfinite(lanes.values[-5, 0] + lanes.last_change[0])
     return False
