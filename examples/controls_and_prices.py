@@ -50,7 +50,7 @@ figures = {
     name: {
         "hours of violation": result.summary["grid"]["violation_hours"],
         "highest voltage, pu": result.summary["grid"]["vm_max_pu"]["value"],
-        "tap steps": (result.taps.diff().abs().sum().sum() / 0.00625).round(),
+        "tap steps": sum(result.summary["grid"]["controls"]["tap_operations"].values()),
         "PV curtailed, %": 100 * result.summary["market"]["curtailed_kwh"] / members.pv.sum().sum(),
     }
     for name, result in results.items()

@@ -10,6 +10,7 @@ from feeders.controls.inverters import OFF_KW
 from feeders.errors import InputError
 from netdnem.pricing.grid import AcState, Flows, Grid, Loads
 from netdnem.pricing.grids import grid_of
+from netdnem.results.controls import acting_controls
 from netdnem.running.block import Block, Carry, solve_block
 from netdnem.running.run import blocks_of, scheduled
 from netdnem.scenario.scenario import Scenario, Setup, setup_of
@@ -91,11 +92,8 @@ def shed_kw(loads: Loads, flow: AcState | Flows) -> Floats:
 
 
 def controls_words(sites: Iterable[Site]) -> str:
-    """Those that act, such as "7 regulators, 1 inverter". Blank if none does."""
-    parts = [(site.controls.regulators, site.controls.capacitors, site.inverters.units) for site in sites]
-    counts = [sum(map(len, kind)) for kind in zip(*parts, strict=True)]
-    named = zip(counts, ("regulator", "switched capacitor", "inverter"), strict=True)
-    return ", ".join(f"{count:,} {name}{'s' * (count > 1)}" for count, name in named if count)
+    """Those that act, tree by tree. Blank if none does."""
+    return "; ".join(filter(None, map(acting_controls, sites)))
 
 
 def hunting_notes(intervals: int, when: str = "") -> list[str]:

@@ -22,7 +22,7 @@ from netdnem.studies.hosting.mechanism_figures import Study
 from netdnem.studies.hosting.mechanism_trials import PRICED_BY
 from netdnem.studies.hosting.pv_scaling import installed_kw
 from netdnem.studies.inverter_rows import DEFAULT_INVERTER, INVERTER_ROWS, inverter_rows_for, scenario_of_row
-from netdnem.studies.operation import controls_words, grid_under
+from netdnem.studies.operation import controls_words, grid_under, hunting_notes
 
 CURVES_BEYOND = 1.25  # of the largest capacity
 
@@ -192,6 +192,8 @@ def _warnings(table: pd.DataFrame, study: Study, max_multiple: float) -> list[st
             f"{', '.join(names)}: limits are broken even without the community's PV (see base_by_mechanism). They "
             "count against PV only where it makes them worse."
         )
+    for name, multiple in zip(table.index, table["pv_multiple"], strict=True):
+        warnings += hunting_notes(study.trials(name).at(multiple).hunting, f" under {name}, at its capacity")
     if study.margins.limits_rise and any(PRICED_BY[name] == "network" for name in table.index):
         warnings.append("Network prices do not see the limit on the rise, though they are checked by it.")
     return warnings

@@ -48,6 +48,7 @@ class Trial(NamedTuple):
     loss_kwh: float
     excess: Floats  # by interval: the furthest beyond a limit, or beyond the base case where that breaks it
     worst_limit: Ints
+    hunting: int  # the intervals in which the controls find no rest
 
 
 class Span:
@@ -138,9 +139,10 @@ class Trials:
 
         threads = 1 if setup.batteries or is_regulated(grid.site) else thread_count(None)  # both carry a state
         with closing(in_order(work, self.span.blocks, threads)) as done:
-            *sums, excess, worst_limit = zip(*done, strict=True)
+            *sums, excess, worst_limit, hunting = zip(*done, strict=True)
         surplus, unbilled, curtailed_kwh, loss_kwh = (np.sum(part, axis=0) for part in sums)
-        return Trial(surplus, unbilled, curtailed_kwh, loss_kwh, np.concatenate(excess), np.concatenate(worst_limit))
+        by_interval = np.concatenate(excess), np.concatenate(worst_limit)
+        return Trial(surplus, unbilled, curtailed_kwh, loss_kwh, *by_interval, sum(hunting))
 
     def _summed(self, setup: Setup, grid: Grid, block: Block, *, is_base: bool) -> Trial:
         assert block.flows is not None
@@ -164,6 +166,7 @@ class Trials:
             loss_kwh=np.nansum(block.flows.loss_kw) * hours,
             excess=excess.max(axis=1),
             worst_limit=excess.argmax(axis=1),
+            hunting=0 if block.is_hunting is None else int(block.is_hunting.sum()),
         )
 
     def _excess(self, grid: Grid, block: Block) -> Floats:

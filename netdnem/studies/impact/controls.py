@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from feeders.errors import listing
+from netdnem.results.controls import discrete_names
 from netdnem.studies.impact.states import Case, State
 
 MOST_NAMED = 8
@@ -15,7 +16,7 @@ def control_table(case: Case, state: State) -> pd.DataFrame:
     A position is a ratio in per unit, or a count of closed steps.
     """
     regulators, capacitors = case.grid.site.controls.regulators, case.grid.site.controls.capacitors
-    names = pd.Index([one.name for one in regulators] + [one.name for one in capacitors], dtype=object, name="control")
+    names = pd.Index(discrete_names(case.grid.site.controls), dtype=object, name="control")
     position = state.control_state[:, : len(names)]
     step = np.array([one.step_pu or np.nan for one in regulators] + [1.0] * len(capacitors))
     columns = {
