@@ -12,14 +12,15 @@ import pandas as pd
 import netdnem
 
 VILLAGES = [f"village {number}" for number in range(1, 9)]  # from the substation outwards
-LOAD_KW, PV_KW = 250.0, 1000.0  # of each, at its peak
+LOAD_KW, PV_KW = 250.0, 800.0  # of each, at its peak
 INVERTER = "ieee1547-b-volt-watt"
 
 buses = ["grid", "substation", *VILLAGES]
 branches = pd.DataFrame({"from_bus": buses[:-1], "to_bus": buses[1:], "r_ohm": 0.6, "x_ohm": 0.3})
 branches = branches.assign(name=["transformer", *(f"line {number}" for number in range(1, 9))])
 branches.loc[0, ["r_ohm", "x_ohm"]] = 0.05, 0.6
-feeder = netdnem.load_feeder(branches, vn_kv=11, regulators=[{"branch": "transformer", "set_pu": 1.015}])
+tap_changer = {"branch": "transformer", "set_pu": 1.015, "r_ohm": 0.5}  # with line-drop compensation
+feeder = netdnem.load_feeder(branches, vn_kv=11, regulators=[tap_changer])
 
 times = pd.date_range("2024-06-21", periods=24, freq="h")
 hour = times.hour.to_numpy() + 0.5

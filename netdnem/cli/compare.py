@@ -1,6 +1,6 @@
 """``netdnem compare``."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from netdnem.cli import options
 from netdnem.cli.progress import working
@@ -26,7 +26,7 @@ def compare(
     """Run a scenario under each mechanism, and set them side by side."""
     with working("Reading the scenario"):
         import netdnem
-        from netdnem.studies.inverter_rows import DEFAULT_INVERTER
+        from netdnem.studies.inverter_rows import DEFAULT_INVERTER, INVERTER_ROWS
 
         options.check_out(out, "compare")
         loaded = netdnem.load_scenario(scenario, options.parse_overrides(settings))
@@ -35,12 +35,20 @@ def compare(
         comparison = netdnem.compare(loaded, names, inverter=inverter or DEFAULT_INVERTER, progress=progress)
     comparison.save(out, format=file_format.value, report=not no_report)
     table = comparison.table.dropna(axis="columns", how="all")
+    has_inverters = table.index.isin(INVERTER_ROWS)  # a table of their own, since all would not fit a terminal
+    _show("Mechanisms side by side", table[~has_inverters])
+    _show(f"With inverters that follow {comparison.summary.get('inverter')}", table[has_inverters])
+    show_warnings("Warnings", comparison.warnings)
+    show_files(out, report=not no_report)
+
+
+def _show(title: str, table: Any) -> None:
+    if table.empty:
+        return
     rows = figure_rows(table, COMPARED)
     rows += [
         [name.replace("_", " ").capitalize(), *(figure(one, 0) for one in table[name])]
         for name in _AXIOMS
         if name in table
     ]
-    show_table("Mechanisms side by side", ["", *table.index], rows)
-    show_warnings("Warnings", comparison.warnings)
-    show_files(out, report=not no_report)
+    show_table(title, ["", *table.index], rows)

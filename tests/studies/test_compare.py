@@ -39,4 +39,4 @@ def test_the_command(tmp_path, capsys):
         assert stopped.value.code == 0
     assert "AC violations" in capsys.readouterr().out
     assert (tmp_path / "out/compare.csv").exists()
-    assert netdnem.load_result(tmp_path / "out").table.index[-1] == "network"
+    assert netdnem.load_result(tmp_path / "out").table.index[-1] == "network+volt-watt"

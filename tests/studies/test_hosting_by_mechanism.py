@@ -51,7 +51,7 @@ def curtailed_percent(result):
 @pytest.mark.parametrize("assets", ["none", "battery", "plant"])
 def test_whole_runs_are_safe_at_each_capacity_and_unsafe_just_above(assets):
     scenario = street(assets)
-    hosted = hosting_by_mechanism(scenario, violation_hours=1, curve_points=3)
+    hosted = hosting_by_mechanism(scenario, inverter="none", violation_hours=1, curve_points=3)
     assert len(hosted.by_mechanism) == 6
     for name, row in hosted.by_mechanism.iterrows():
         at, above = (run_at(scenario, name, row.pv_multiple * factor) for factor in (1, 1.0011))
@@ -75,7 +75,7 @@ def one_roof(load=0.0):
 
 
 def test_one_roof_by_hand():
-    table = hosting_by_mechanism(one_roof()).by_mechanism
+    table = hosting_by_mechanism(one_roof(), inverter="none").by_mechanism
     assert table["pv_kw"].to_numpy() == pytest.approx([52.5] * 3 + [52.5 / (1 - 0.05 * SUN.sum())] * 3, rel=1e-3)
     assert list(table["stopped_by"]) == ["v_max 1"] * 3 + ["curtailment"] * 3
     assert table.loc["passive", "stopped_at"] == "2025-06-02 03:00:00"
@@ -118,7 +118,9 @@ def test_pv_may_not_worsen_a_violation():
 
 def test_the_ceiling_is_said_saved_and_drawn(tmp_path):
     steps = []
-    hosted = hosting_by_mechanism(one_roof(), max_multiple=5.5, progress=lambda *step: steps.append(step))
+    hosted = hosting_by_mechanism(
+        one_roof(), inverter="none", max_multiple=5.5, progress=lambda *step: steps.append(step)
+    )
     assert list(hosted.by_mechanism["ceiling_reached"]) == [False] * 3 + [True] * 3
     assert "ceiling of 5.5" in hosted.warnings[-1]
     assert steps[-1] == (12, 12)
