@@ -48,8 +48,9 @@ def test_a_wrong_key_is_named(cli, scenario, setting, words):
 
 
 def test_a_sweep_varies_a_regulators_set_point(cli, scenario, tmp_path):
-    vary = "--vary", "feeder.regulator.0.set_pu=0.98,1.02", "--vary", "members.inverter=none,ieee1547-b"
-    assert cli("sweep", scenario, *vary, "--workers", 1, "--out", tmp_path / "out").code == 0
+    vary = "--vary", "feeder.regulator.0.set_pu=1.0,1.04", "--vary", "members.inverter=none,ieee1547-b"
+    at_the_head = "--set", "feeder.regulator.0.branch=650-632", "--set", "feeder.capacitor.0.on=0.9"
+    assert cli("sweep", scenario, *vary, *at_the_head, "--workers", 1, "--out", tmp_path / "out").code == 0
     table = netdnem.load_result(tmp_path / "out").sweep
     assert len(table) == 4 and table["vm_min_pu"].max() > table["vm_min_pu"].min() + 0.02
 

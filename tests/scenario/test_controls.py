@@ -197,6 +197,15 @@ def test_the_feeders_own_pv_gets_a_function_and_follows_the_background():
     assert not site_of(replace(scenario, background=False)).inverters.units
 
 
+def test_a_nets_profiles_tell_its_own_pv_from_the_load_at_the_same_bus():
+    net = small_net()
+    pp.create_load(net, 1, 0.001)
+    net.sgen["profile"] = ["sun", None]
+    net["profiles"] = {"renewables": pd.DataFrame({"time": ["01.06.2016 11:00", "01.06.2016 12:00"], "sun": [0.5, 1]})}
+    scenario = netdnem.scenario_from_network(load_feeder(net, background_inverter="ieee1547-b"), TARIFF, members=[1])
+    assert site_of(scenario).own_offered_kw(slice(0, 2)).tolist() == [[9], [18]]
+
+
 def test_a_models_inverter_goes_with_its_pv_to_a_member():
     pytest.importorskip("opendssdirect")
     own = model_of(load_feeder(MODELS / "volt-watt.dss")).controls.inverters[0]
