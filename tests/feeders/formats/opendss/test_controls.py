@@ -236,7 +236,7 @@ def test_without_shapes_an_inverter_is_offered_all_that_is_available(tmp_path):
         (street_with(VOLT_VAR + "hysteresis_offset=-.01"), "without their hysteresis or rate of change: pvsystem.barn"),
         (f"{RURAL}{FIRST}\n{FIRST.replace('.first', '.twin')}\n{RURAL_BASES}", "regcontrol.twin (it shares its"),
         (
-            f"{RURAL}{BANK}\nedit capacitor.bank kvar=[100 200 300]\n{RURAL_BASES}",
+            f"{RURAL}{BANK}\nedit capacitor.bank conn=delta\n{RURAL_BASES}",
             "capcontrol.bank (it switches steps",
         ),
         (f"{RURAL}{FIRST}\n{RURAL_BASES}set controlmode=off", "`ControlMode=Off`, so its controls are locked"),
