@@ -145,7 +145,8 @@ class _Search:
         for old, new in zip(used[:3], fresh[:3], strict=True):
             finite = np.isfinite(old) & np.isfinite(new)
             new += (trust - 1) * np.subtract(new, old, out=np.zeros_like(new), where=finite)
-        self.rows.update(at, ~finished & point.converged, solution.dual, limits, price)
+        is_frozen = is_last_resort | (is_early & is_unmet)
+        self.rows.update(at, ~finished & point.converged, solution.dual * ~is_frozen[:, np.newaxis], limits, price)
         self.used.damping[at[~point.converged]] = 0.0
         _set_rows(self.used, at[~finished & point.converged], _rows(fresh, ~finished & point.converged))
         return self._tied_to(at[~finished])

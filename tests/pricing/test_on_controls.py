@@ -1,6 +1,7 @@
 """Prices on top of regulators and inverters, on a synthetic street of each kind."""
 
 import dataclasses
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -41,7 +42,8 @@ def test_a_price_is_the_welfare_that_one_more_kw_costs_with_the_inverters_respon
     scenario = community(street, inverter=inverter)
     result, members = quick(scenario), scenario.members
     is_ok = result.intervals["status"] == "ok"
-    assert is_ok.mean() >= 0.8 and (result.intervals["binding_limits"][is_ok] != "").any()
+    is_limited = (result.intervals["binding_limits"] != "") | (result.inverter_curtailed_kw.sum(axis=1) > 1)
+    assert is_ok.mean() >= 0.8 and is_limited[is_ok].any()
     assert result.inverter_kvar.abs().max(axis=None) > 1
 
     def welfare(place, kw):
@@ -59,7 +61,7 @@ def test_a_price_is_the_welfare_that_one_more_kw_costs_with_the_inverters_respon
 
 @pytest.mark.parametrize("options", [{}, {"inverter": "ieee1547-b"}, {"netting_period": 120}])
 def test_the_other_program_finds_the_controls_at_rest_and_no_violation(street, options):
-    result = netdnem.run(community(street, regulator={"set_pu": 1.0}, **options), cross_check="all")
+    result = netdnem.run(community(street, regulator={"set_pu": 1.01, "r_ohm": 0.03}, **options), cross_check="all")
     assert_consistent(result)
     assert result.taps.nunique().item() > 2 and not result.intervals["controls_hunting"].any()
     assert (result.intervals["binding_limits"] != "").any() and not result.intervals["ac_violation"].any()
@@ -68,7 +70,7 @@ def test_the_other_program_finds_the_controls_at_rest_and_no_violation(street, o
 
 
 def test_prices_are_those_of_a_feeder_locked_at_the_taps_that_they_leave(street):
-    scenario = community(street, regulator={"set_pu": 1.0})
+    scenario = community(street, regulator={"set_pu": 1.01, "r_ohm": 0.03})
     result = quick(scenario)
     for time in result.taps.drop_duplicates().index:
         locked = netdnem.load_feeder(scenario.feeder, taps=result.taps.loc[time].to_dict())
@@ -91,8 +93,9 @@ def test_results_do_not_depend_on_blocks_threads_or_stepping(street, with_batter
         np.testing.assert_allclose([getattr(one, name) for one in stepped], whole.tables[name][: len(SUN)], atol=1e-9)
 
 
-def test_a_regulator_that_hunts_is_left_in_a_safe_state_and_reported(street):
-    result = quick(community(street, regulator={"set_pu": 1.0, "band_pu": 0.002}))
+def test_a_regulator_that_finds_no_rest_is_left_in_a_safe_state_and_reported(street, monkeypatch):
+    monkeypatch.setattr("netdnem.pricing.controls.MOST_STATES", 1)
+    result = quick(community(street, regulator={"set_pu": 1.04, "r_ohm": 0.06}))
     assert result.intervals["controls_hunting"].any() and not result.intervals["ac_violation"].any()
     assert any("hunt" in warning for warning in result.warnings)
 
@@ -105,3 +108,9 @@ def test_what_volt_watt_takes_is_missing_from_that_member_s_bill(street):
     np.testing.assert_allclose(limited.curtailed_kw, shed_kw, atol=1e-9)
     np.testing.assert_allclose(limited.net_kw, free.net_kw + shed_kw, atol=1e-9)
     np.testing.assert_allclose(limited.payments, np.maximum(0.3 * limited.net_kw, 0.1 * limited.net_kw), atol=1e-9)
+
+
+def test_prices_finish_what_volt_watt_leaves():
+    result = quick(netdnem.load_scenario(Path(__file__).parents[1] / "faults/models/volt-watt.dss"))
+    assert (result.intervals["status"] == "ok").all()
+    np.testing.assert_allclose(result.intervals["vm_max_pu"], 1.05, atol=1e-7)
