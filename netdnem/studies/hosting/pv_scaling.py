@@ -108,5 +108,6 @@ def _only(setup: Setup, at: Ints) -> Setup:
             v_slack_pu=pick(site.v_slack_pu),
             background_kw=cut(site.background_kw),
             background_kvar=cut(site.background_kvar),
+            background_pv_kw=site.background_pv_kw and cut(site.background_pv_kw),
         ),
     )
