@@ -40,6 +40,14 @@ def test_a_blind_schedule_is_caught_and_a_held_one_stops_at_the_linear_limit():
     assert "leave out losses" in held.warnings[0]
 
 
+def test_a_regulator_acts_in_the_ac_check_and_held_limits_say_that_they_miss_it():
+    feeder = netdnem.load_feeder(line(name=["head", "tail"]), regulators=[{"branch": "head"}])
+    result = netdnem.day_ahead(one_car(feeder, hold_limits=True))
+    assert pick(result.vm_pu, "community", "forecast")["mid"].between(0.99, 1.01).all()
+    assert charging(result) == approx([0, MOST_KW, 12 - MOST_KW])
+    assert any("base taps" in warning for warning in result.warnings)
+
+
 def test_a_rating_is_held():
     result = netdnem.day_ahead(one_car(line(max_kva=[50, 5]), hold_limits=True))
     assert charging(result) == approx([2, 5, 5])
