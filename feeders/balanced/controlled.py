@@ -5,21 +5,38 @@ A flow takes the control state as given, and solves the inverters with the volta
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 
 from feeders.arrays import Bools, Complexes, Floats, Ints
-from feeders.balanced.model import BalancedModel
 from feeders.balanced.newton import Demand, Work, draw, solve, solve_linear, squared, work_for
 from feeders.balanced.powerflow import AcFlow, Phasors
 from feeders.balanced.tree import Tree, flow_inputs
 from feeders.compiled import called, inner, kernel
+from feeders.controls.discrete import Controls
 from feeders.controls.inverters import Inverters, InverterUnit, inverters_of, respond
 from feeders.controls.rules import MOST_ROUNDS, Rules, act, rules_of
 
 _CHANGING = slice(1, -2)  # the fields of a `Tree` that controls change: all but the parents and the ratings
 _FIELDS = len(Tree._fields[_CHANGING])
+
+
+class TreeModel(Protocol):
+    """What is needed of a balanced feeder's model."""
+
+    @property
+    def buses(self) -> pd.DataFrame: ...
+    @property
+    def branches(self) -> pd.DataFrame: ...
+    @property
+    def tree(self) -> Tree: ...
+    @property
+    def controls(self) -> Controls: ...
+    @property
+    def v_slack_pu(self) -> float: ...
+    def net_load(self, unit: str) -> Floats: ...
 
 
 class Cases(NamedTuple):
@@ -69,7 +86,7 @@ class _Sensors(NamedTuple):
 class ControlledFeeder:
     """A feeder's controls and some inverters, each at one of ``inverter_bus``, ready for the kernels."""
 
-    def __init__(self, model: BalancedModel, units: Sequence[InverterUnit], inverter_bus: Ints) -> None:
+    def __init__(self, model: TreeModel, units: Sequence[InverterUnit], inverter_bus: Ints) -> None:
         def buses(names: Sequence[str]) -> Ints:
             return np.array([model.buses.index.get_loc(name) for name in names], np.int64)
 
@@ -152,7 +169,7 @@ class ControlledFeeder:
         return np.empty_like(self._equipment.base_fields), work_for(self.tree)
 
 
-def flow_at_rest(model: BalancedModel) -> tuple[AcFlow, Floats, Floats]:
+def flow_at_rest(model: TreeModel) -> tuple[AcFlow, Floats, Floats]:
     """The flow at the feeder's own loads once its controls have acted, and the kW and kvar then drawn at each bus."""
     units, p_kw, q_kvar = model.controls.inverters, model.net_load("kw"), model.net_load("kvar")
     bus = np.array([model.buses.index.get_loc(unit.bus) for unit in units], np.int64)

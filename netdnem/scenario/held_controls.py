@@ -31,7 +31,7 @@ def with_tap_held(model: FeederModel, regulator: Regulator, ratio_pu: float) -> 
         branches.loc[name, "ratio"] /= raised
         branches.loc[name, ["r_ohm", "x_ohm"]] *= raised**2
         branches.loc[name, ["g_from_us", "b_from_us", "g_to_us", "b_to_us"]] /= raised**2
-    return model.replace(branch_table=branches, tree=per_unit_tree(branches, model.buses))
+    return model.replace(branch_table=branches, tree=per_unit_tree(branches, model.buses), differs_from_origin=True)
 
 
 def with_switch_held(model: FeederModel, capacitor: SwitchedCapacitor, is_closed: bool) -> FeederModel:
@@ -47,7 +47,7 @@ def with_switch_held(model: FeederModel, capacitor: SwitchedCapacitor, is_closed
     buses, bus = model.buses.copy(), capacitor.capacitor
     kva = 1e3 * buses["vn_kv"][bus] ** 2 * added.item().conjugate()
     buses.loc[bus, ["shunt_kw", "shunt_kvar"]] += [kva.real, kva.imag]
-    return model.replace(bus_table=buses, tree=per_unit_tree(model.branches, buses))
+    return model.replace(bus_table=buses, tree=per_unit_tree(model.branches, buses), differs_from_origin=True)
 
 
 def element_of(model: UnbalancedModel, name: str) -> Element:

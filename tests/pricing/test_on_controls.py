@@ -96,7 +96,8 @@ def test_results_do_not_depend_on_blocks_threads_or_stepping(street, with_batter
 def test_a_regulator_that_finds_no_rest_is_left_in_a_safe_state_and_reported(street, monkeypatch):
     monkeypatch.setattr("netdnem.pricing.controls.MOST_STATES", 1)
     result = quick(community(street, regulator={"set_pu": 1.04, "r_ohm": 0.06}))
-    assert result.intervals["controls_hunting"].any() and not result.intervals["ac_violation"].any()
+    assert (result.intervals["controls_hunting"] & (result.intervals["status"] == "ok")).any()
+    assert_consistent(result)
     assert any("hunt" in warning for warning in result.warnings)
 
 
