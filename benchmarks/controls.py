@@ -43,7 +43,7 @@ def lines() -> Iterator[Line | str]:
 
 def _passive(master: Path, intervals: int) -> netdnem.Scenario:
     """Without the background, which only shifts voltage-dependent loads between their phases."""
-    scenario, market = community(master, intervals, (0.9, 1.1)), netdnem.Market(mechanism="passive")
+    scenario, market = community(master, intervals, (0.9, 1.1), "acting"), netdnem.Market(mechanism="passive")
     return replace(scenario, market=market, background_kw=None, background_kvar=None)
 
 

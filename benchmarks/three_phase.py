@@ -56,11 +56,13 @@ def lines() -> Iterator[Line | str]:
         yield Line(f"{label}, priced in `{grid_model}`", seconds, "OpenDSS, flows alone", peer_s, remark=check)
 
 
-def community(master: Path, intervals: int, band: tuple[float, float]) -> netdnem.Scenario:
+def community(master: Path, intervals: int, band: tuple[float, float], controls: str = "locked") -> netdnem.Scenario:
     """Every load is a member with a synthetic day and noise, and half of them have synthetic PV of their peak load."""
     random, times = np.random.default_rng(0), pd.date_range("2025-01-01", periods=intervals, freq="15min")
     tariff = netdnem.Tariff(pd.Series(0.3, times), 0.08)
-    scenario = netdnem.scenario_from_network(master, tariff, v_min_pu=band[0], v_max_pu=band[1])
+    scenario = netdnem.scenario_from_network(
+        netdnem.load_feeder(master, controls=controls), tariff, v_min_pu=band[0], v_max_pu=band[1]
+    )
     members, hour, day = scenario.members, np.arange(intervals) % DAY / 4, np.arange(intervals) // DAY
     habit = 0.75 + 0.25 * np.exp(-(((hour - 19) / 2.5) ** 2))
     factor = habit[:, np.newaxis] * random.uniform(0.9, 1.1, members.load.shape)

@@ -121,7 +121,7 @@ class UnbalancedGrid(Grid):
 
     def flows(self, given: Loads, connection_kw: Floats) -> Flows:
         loads = given.plus(self.by_bus(connection_kw))
-        flow, model = self.solved(loads), self._model_in(given.state)
+        flow, model = self.solved(loads), self.model  # which linear prices use, whatever the controls do
         with np.errstate(invalid="ignore"):  # far past collapse, the linear model's squared voltage is negative
             vm_linear_pu = np.sqrt(model.v_squared(model.slots(*loads[:2]), loads.v_slack_pu))
         vm_pu, loading_percent, loss_kw, _, converged, kw, kvar = self._state(flow)

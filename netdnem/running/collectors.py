@@ -21,8 +21,9 @@ class InMemory:
     def add(self, rows: slice, tables: dict[str, Columns]) -> None:
         for name, (labels, values) in tables.items():
             if name not in self.whole:
-                self.whole[name] = Columns(labels, np.empty((len(self.times), len(labels))))
-            self.whole[name].values[rows] = values
+                self.whole[name] = Columns(labels, np.zeros((len(self.times), len(labels))))
+            if values.size and (any(values.strides) or values.flat[0]):  # one 0 for all cells needs no memory
+                self.whole[name].values[rows] = values
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {

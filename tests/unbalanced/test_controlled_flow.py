@@ -108,12 +108,16 @@ def test_a_band_narrower_than_a_step_hunts(regulated):
     assert grid.settle(scaled(grid, [1.0]), grid.site.controls.base_state()).is_hunting.all()
 
 
-def test_the_linear_model_follows_the_taps(regulated):
+def test_linear_limits_follow_given_taps_and_a_run_s_linear_voltages_do_not(regulated):
     grid = grid_on(regulated)
     given = scaled(grid, [0.2, 0.2, 0.2])._replace(state=np.array([[tap, tap, 0, 0, 0] for tap in (0.95, 1.05, 0.95)]))
     flows = grid.flows(given, np.zeros((3, 1)))
     assert np.ptp(flows.vm_pu, axis=0).max() > 0.15
-    assert flows.vm_linear_pu == pytest.approx(flows.vm_pu, abs=4e-3)
+    assert not np.ptp(flows.vm_linear_pu, axis=0).any()
+    is_limited, margin = np.isfinite(grid.site.v_min_pu), grid.limits(given)[0].upper[:, grid.voltage_rows]
+    is_limited &= np.isfinite(margin).all(axis=0)
+    vm_linear_pu = np.sqrt(margin[:, is_limited] + grid.site.v_min_pu[is_limited] ** 2)
+    assert is_limited.any() and vm_linear_pu == pytest.approx(flows.vm_pu[:, is_limited], abs=4e-3)
 
 
 def assert_on_their_curves(grid, loads, function, kva):
