@@ -10,7 +10,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,10 +20,6 @@ from feeders.controls.discrete import NO_CONTROLS, Controls
 from feeders.errors import InputError, listing, suggestion
 from feeders.limits import RATE_THEM, FileLimits
 from feeders.notebook import feeder_html
-
-if TYPE_CHECKING:  # these load numba
-    from feeders.unbalanced.circuit import Schedule
-    from feeders.unbalanced.connections import Phases
 
 
 class Connection(NamedTuple):
@@ -43,7 +39,7 @@ class Layout(NamedTuple):
     places: pd.Index  # where voltage is read: buses, or points such as "671.a"
     bus: Ints  # by place: its bus's position in `buses`
     is_service: Bools  # by place: whether voltage limits are meant for it
-    phases: "Phases | None" = None  # None on a balanced feeder
+    phases: Any = None  # `unbalanced.connections.Phases`; None on a balanced feeder
 
 
 class Snapshot(NamedTuple):
@@ -67,7 +63,7 @@ class FeederModel(ABC):
     regulated_buses: tuple[str, ...] = ()  # regulators' outputs, where the source names them
     controls: Controls = NO_CONTROLS  # those that act
     is_locked: bool = False  # no control acts, not even members' inverters
-    schedule: "Schedule | None" = None  # of an OpenDSS model with load shapes
+    schedule: Any = None  # the `unbalanced.circuit.Schedule` of an OpenDSS model with load shapes
     import_check: Callable[[], Floats] | None = None  # by time: how far, in pu, imported series are from the source's
 
     @property

@@ -16,7 +16,8 @@ from feeders.balanced.powerflow import AcFlow, Phasors
 from feeders.balanced.tree import Tree, flow_inputs
 from feeders.compiled import called, inner, kernel
 from feeders.controls.discrete import Controls
-from feeders.controls.inverters import Inverters, InverterUnit, inverters_of, respond
+from feeders.controls.inverter_response import Inverters, inverters_of, respond
+from feeders.controls.inverters import InverterUnit
 from feeders.controls.rules import MOST_ROUNDS, Rules, act, rules_of
 
 _CHANGING = slice(1, -2)  # the fields of a `Tree` that controls change: all but the parents and the ratings

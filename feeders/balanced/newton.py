@@ -13,7 +13,7 @@ from feeders.arrays import Complexes, Floats, Ints
 from feeders.balanced.powerflow import TOLERANCE_PU
 from feeders.balanced.tree import Tree
 from feeders.compiled import called, inner
-from feeders.controls.inverters import Inverters, respond
+from feeders.controls.inverter_response import Inverters, respond
 
 MAX_STEPS = 200  # about four are usual; steps that cross the corners of many steep curves are short
 MAX_HALVINGS = 10  # a step that is this short is taken anyway, to get past a corner

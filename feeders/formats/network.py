@@ -1,7 +1,7 @@
 """What every importer fills in, and how it is split into one feeder for each slack bus."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,10 +10,9 @@ import pandas as pd
 from scipy.cluster.hierarchy import DisjointSet
 
 from feeders.balanced.feeder import Feeder
-from feeders.balanced.model import Origin
+from feeders.balanced.model import BalancedModel, Origin
 from feeders.balanced.tables import BACKGROUND_COLUMNS
 from feeders.errors import InputError, listing
-from feeders.formats.pandapower.controllers import with_controllers
 from feeders.formats.twoports import Branch, can_merge, merged
 from feeders.interface import changed, model_of, with_model
 from feeders.limits import RATE_THEM, FileLimits
@@ -45,6 +44,7 @@ class Network:
     notes: list[str] = field(default_factory=list)  # for every tree
     remarks: list[Remark] = field(default_factory=list)
     refusals: list[Remark] = field(default_factory=list)  # each makes its tree unusable
+    with_controls: Callable[[BalancedModel], BalancedModel] = lambda model: model  # adds those of a tree
 
     def feeders(self, slack_bus: object = None, v_slack_pu: float | None = None) -> list[Feeder]:
         """The tree below ``slack_bus`` or else every usable one, with the others' faults in its notes."""
@@ -105,7 +105,7 @@ class Network:
         if faults:
             raise InputError(*faults)
         if self.origin is not None:
-            feeder = with_model(feeder, with_controllers(model_of(feeder)))
+            feeder = with_model(feeder, self.with_controls(model_of(feeder)))
         return self._with_limits(feeder, branches)
 
     def _with_limits(self, feeder: Feeder, branches: list[Branch]) -> Feeder:

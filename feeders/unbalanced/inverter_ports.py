@@ -15,7 +15,8 @@ from scipy import sparse
 
 from feeders.arrays import Floats, Ints
 from feeders.compiled import inner
-from feeders.controls.inverters import Inverters, InverterUnit, inverters_of, respond
+from feeders.controls.inverter_response import Inverters, inverters_of, respond
+from feeders.controls.inverters import InverterUnit
 from feeders.unbalanced.points import Point, Points, incidence, nominal_pu
 from feeders.unbalanced.wires import Wires, voltages_from
 

@@ -25,6 +25,7 @@ from netdnem.pricing.inverters import Plants
 from netdnem.pricing.prices import PRICE_TOLERANCE, Cleared, problem_at, rows_at
 from netdnem.solver.clear import clear
 from netdnem.solver.curves import STEP, price_corrected
+from netdnem.solver.netting import period_means
 from netdnem.solver.problem import AC_UNSETTLED, LIMIT_UNMET, Limits, Network, Problem, Solution, unlimited
 
 MAX_ROUNDS = 80
@@ -336,7 +337,13 @@ class _Search:
         solution.status[:] |= AC_UNSETTLED * ~self.settled | LIMIT_UNMET * used.is_unreachable
         if self.allowance is not None:
             solution.status[(self.allowance.upper > self.allowance.lower).any(axis=1)] |= LIMIT_UNMET
-        for threshold_kw in (solution.net_at_buy_kw, solution.net_at_sell_kw):
+        net_kw = period_means(solution.kw.sum(axis=1), self.problem.netted)
+        for threshold_kw, rate in (
+            (solution.net_at_buy_kw, self.problem.buy),
+            (solution.net_at_sell_kw, self.problem.sell),
+        ):
+            # At the rate itself the reading is known, while a price on a step gives it only roughly.
+            threshold_kw[community_price == rate] = net_kw[community_price == rate]
             threshold_kw += used.loss_kw
         loss_without_kw = np.resize(self.loss_without_kw, len(community_price))
         problem = self.problem._replace(curves=self.plants.capped(self.problem.curves, used.most_pv_kw))

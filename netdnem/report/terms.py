@@ -75,7 +75,10 @@ def stop_phrase(criterion: str, element: str = "") -> str:
 def controls_assumed(summary: dict) -> tuple[str, str]:
     """What a study's page says of the feeder's controls."""
     acting = summary.get("controls")
-    return "Controls", f"These act: {acting}." if acting else "No control acts: taps and capacitors stay where they are."
+    return (
+        "Controls",
+        f"These act: {acting}." if acting else "No control acts: taps and capacitors stay where they are.",
+    )
 
 
 def inverter_rows_assumed(summary: dict) -> list[tuple[str, str]]:

@@ -12,6 +12,7 @@ from feeders.errors import InputError, listing, raise_if_any
 from feeders.formats.network import Network, Remark
 from feeders.formats.pandapower import branches as models
 from feeders.formats.pandapower.branches import Row, number, text
+from feeders.formats.pandapower.controllers import with_controllers
 from feeders.formats.twoports import Branch
 
 if TYPE_CHECKING:
@@ -54,7 +55,7 @@ class _Reader:
         self.net = net
         self.known = set(net["bus"].index)
         self.faults: list[str] = []
-        self.network = Network(name, {}, Origin(net))
+        self.network = Network(name, {}, Origin(net), with_controls=with_controllers)
 
     def read(self) -> Network:
         for step in (self._buses, self._slacks, self._branches, self._powers, self._shunts, self._unmodelled):
