@@ -247,6 +247,8 @@ def _market_warnings(scenario: Scenario, intervals: pd.DataFrame, bills: pd.Data
         reasons = []
         if (intervals["binding_limits"] != "").any():
             reasons.append("Standing alone ignores the limits that bind here.")
+        if "meter_loss_kw" in intervals:
+            reasons.append("Members pay for the losses that they cause, and standing alone does not.")
         if setup.settlement == "proportional" and (intervals["zone"] == "net-zero").any():
             reasons.append("At net zero `proportional` bills at the buy rate; `community-price` does not.")
         warnings.append(
