@@ -1,6 +1,7 @@
 """A stepper's state, and its file."""
 
 import json
+import logging
 import math
 import os
 from collections.abc import Callable
@@ -26,6 +27,8 @@ FORMAT_VERSION = 1
 KIND = "stepper"
 CHARGE_ROUNDING = 1e-6  # of a battery's capacity
 
+_READ_FROM_MODELS = ("members", "load, PV or readings", "feeder")  # parts of a fingerprint
+
 
 class State(NamedTuple):
     """Between two intervals."""
@@ -38,6 +41,7 @@ class State(NamedTuple):
 class _Saved(BaseModel):
     model_config = ConfigDict(strict=True, allow_inf_nan=False)
 
+    netdnem_version: str = __version__
     scenario: dict[str, str]
     interval: Annotated[int, Field(ge=0)]
     stored_kwh: list[float] | None
@@ -92,7 +96,7 @@ def read_state(
 ) -> tuple[State, Given | None]:
     """The state, and the inputs of the interval that was priced but not settled, if there is one."""
     saved = _validated(Path(path))
-    _check_scenario(path, saved.scenario, fingerprint)
+    _check_scenario(path, _migrated(path, saved, setup, fingerprint), fingerprint)
     charge = Carry(*(None if kwh is None else np.array(kwh) for kwh in (saved.stored_kwh, saved.standalone_stored_kwh)))
     if not all(
         _fits(kwh, most_kwh, bool(saved.totals)) for kwh, most_kwh in zip(charge[:2], capacity[:2], strict=True)
@@ -115,6 +119,19 @@ def predates_controls(path: PathLike, fingerprint: dict[str, str]) -> bool:
     """Whether the state was saved without controls, and differs from this scenario in what they may have changed."""
     saved = _validated(Path(path)).scenario
     return CONTROLS in fingerprint and CONTROLS not in saved and not saved.items() <= fingerprint.items()
+
+
+def _migrated(path: PathLike, saved: _Saved, setup: Setup, own: dict[str, str]) -> dict[str, str]:
+    """The saved digests. Version 0.1.0 read OpenDSS models less exactly, so those of what it read may differ."""
+    if saved.netdnem_version != "0.1.0" or not setup.site or setup.site.phases is None:
+        return saved.scenario
+    changed = [part for part in _READ_FROM_MODELS if saved.scenario.get(part) != own[part]]
+    if changed:
+        logging.getLogger("netdnem").warning(
+            f"'{path}' is from version 0.1.0, which read OpenDSS models differently. That these parts of the scenario "
+            f"are the same cannot be checked: {'; '.join(changed)}."
+        )
+    return saved.scenario | {part: own[part] for part in changed}
 
 
 def _check_scenario(path: PathLike, saved: dict[str, str], own: dict[str, str]) -> None:

@@ -51,3 +51,16 @@ def test_a_steppers_state_opens_although_its_feeder_now_has_acting_controls():
     other = netdnem.load_scenario(folder / "scenario.toml", {"feeder.load_scale": 2})
     with pytest.raises(netdnem.InputError, match="They differ in: feeder"):
         Stepper.resume(other, folder / "state.json")
+
+
+def test_a_stepper_s_state_opens_although_its_opendss_model_is_now_read_more_exactly(caplog):
+    from netdnem.cosim import Stepper
+
+    scenario = netdnem.load_scenario(FORMAT_1 / "sagging.dss", {"market.grid_model": "linear"})
+    stepper = Stepper.resume(scenario, FORMAT_1 / "sagging-state.json")
+    assert (stepper.number, stepper.bills["net_kwh"].item()) == (1, pytest.approx(15.0))
+    assert "cannot be checked" in caplog.text and stepper.price().status == "ok"
+    with pytest.raises(netdnem.InputError, match="tariff"):
+        Stepper.resume(
+            netdnem.load_scenario(FORMAT_1 / "sagging.dss", {"tariff.buy": 0.4}), FORMAT_1 / "sagging-state.json"
+        )
