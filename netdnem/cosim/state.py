@@ -15,6 +15,8 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from feeders.arrays import Floats
 from feeders.controls.discrete import Controls
 from feeders.errors import InputError
+from feeders.interface import FeederModel, model_of
+from feeders.unbalanced.model import UnbalancedModel
 from netdnem.cosim.fingerprint import CONTROLS
 from netdnem.cosim.given import Given
 from netdnem.results.folder import PathLike
@@ -123,7 +125,7 @@ def predates_controls(path: PathLike, fingerprint: dict[str, str]) -> bool:
 
 def _migrated(path: PathLike, saved: _Saved, setup: Setup, own: dict[str, str]) -> dict[str, str]:
     """The saved digests. Version 0.1.0 read OpenDSS models less exactly, so those of what it read may differ."""
-    if saved.netdnem_version != "0.1.0" or not setup.site or setup.site.phases is None:
+    if saved.netdnem_version != "0.1.0" or not setup.site or not _is_read_differently(model_of(setup.site.feeder)):
         return saved.scenario
     changed = [part for part in _READ_FROM_MODELS if saved.scenario.get(part) != own[part]]
     if changed:
@@ -132,6 +134,14 @@ def _migrated(path: PathLike, saved: _Saved, setup: Setup, own: dict[str, str]) 
             f"are the same cannot be checked: {'; '.join(changed)}."
         )
     return saved.scenario | {part: own[part] for part in changed}
+
+
+def _is_read_differently(model: FeederModel) -> bool:
+    """Whether it gave members their loads, or has shapes, a neutral or split-phase services."""
+    if not isinstance(model, UnbalancedModel):
+        return False
+    has_members, has_split_phase = len(model.devices) < len(model.circuit.devices), (model.buses["vn_kv"] < 0.25).any()
+    return bool(has_members or model.schedule or model.wires.neutral or has_split_phase)
 
 
 def _check_scenario(path: PathLike, saved: dict[str, str], own: dict[str, str]) -> None:

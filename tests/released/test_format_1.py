@@ -54,8 +54,7 @@ def test_a_steppers_state_opens_although_its_feeder_now_has_acting_controls():
 
 
 def test_a_stepper_s_state_opens_although_its_opendss_model_is_now_read_more_exactly(caplog):
-    from netdnem.cosim import Stepper
-
+    pytest.importorskip("opendssdirect")
     scenario = netdnem.load_scenario(FORMAT_1 / "sagging.dss", {"market.grid_model": "linear"})
     stepper = Stepper.resume(scenario, FORMAT_1 / "sagging-state.json")
     assert (stepper.number, stepper.bills["net_kwh"].item()) == (1, pytest.approx(15.0))
