@@ -20,9 +20,11 @@ SLOW = [
     "feeders/formats",
     "feeders/unbalanced",
     "loading/test_from_network.py",
-    "results/test_disasters.py",
+    "released/test_format_1.py",
+    "results",
     "running/test_control_results.py",
     "scenario/test_controls.py",
+    "scenario/test_extensions.py",
     "scenario/test_feeder_source.py",
     "scenario/test_theorems.py",
     "solver/test_against_cvxpy.py",
@@ -32,6 +34,7 @@ SLOW = [
     "tabular/test_saved_forms.py",
     "test_compiled.py",
     "test_docs.py",
+    "test_import_direction.py",
 ]
 
 
